@@ -1,0 +1,13 @@
+"""The two kinds of trouble: one stops the job, the other fails one image."""
+
+
+class PseDaskError(Exception):
+    """The job cannot go on. The message is one line that names the cause."""
+
+
+class StorageError(PseDaskError):
+    """A disk or an object store let us down. No image is to blame."""
+
+
+class ImageError(Exception):
+    """One file cannot be used. The message becomes that row's reason."""
