@@ -11,3 +11,15 @@ class StorageError(PseDaskError):
 
 class ImageError(Exception):
     """One file cannot be used. The message becomes that row's reason."""
+
+
+class TooLargeError(ImageError):
+    """A file is past the byte limit."""
+
+    @classmethod
+    def check(cls, size: int, limit: int | None) -> None:
+        if limit is not None and size > limit:
+            raise cls(
+                f"too large: {size / 1e6:.1f} MB is over the limit of {limit / 1e6:g} MB "
+                "(--max-megabytes)"
+            )

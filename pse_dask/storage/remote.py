@@ -1,0 +1,46 @@
+"""Any fsspec file system other than the local one and S3."""
+
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any, BinaryIO, Literal
+
+import fsspec
+
+from pse_dask.errors import TooLargeError
+
+
+class RemoteFiles:
+    def __init__(self, protocol: str, options: Mapping[str, Any]) -> None:
+        self._fs = fsspec.filesystem(protocol, **{"use_listings_cache": False, **options})
+
+    def read(self, url: str, span: range | None, limit: int | None) -> bytes:
+        if span is not None:
+            return self._fs.cat_file(url, start=span.start, end=span.stop)
+        data = self._fs.cat_file(url)
+        TooLargeError.check(len(data), limit)
+        return data
+
+    def write(self, url: str, source: BinaryIO, *, scratch: str | None, durable: bool) -> None:
+        self._fs.makedirs(self._fs._parent(url), exist_ok=True)
+        with self._fs.open(url, "wb") as file:
+            shutil.copyfileobj(source, file)
+
+    def kind(self, url: str) -> Literal["file", "folder"] | None:
+        try:
+            return "folder" if self._fs.info(url)["type"] == "directory" else "file"
+        except FileNotFoundError:
+            return None
+
+    def size(self, url: str) -> int:
+        return self._fs.size(url)
+
+    def walk(self, folder: str) -> Iterator[tuple[str, int]]:
+        root = self._fs._strip_protocol(folder)
+        for _, _, files in self._fs.walk(root, detail=True):
+            for info in files.values():
+                yield info["name"].removeprefix(root).lstrip("/"), info["size"]
+
+    def remove(self, url: str) -> None:
+        with suppress(FileNotFoundError):
+            self._fs.rm_file(url)

@@ -1,0 +1,59 @@
+"""Ride out a throttled or flaky object store, and tell that from an outage."""
+
+import logging
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+import tenacity
+
+from pse_dask.errors import StorageError
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_ATTEMPTS_BEFORE_WARNING = 7
+_hurried: ContextVar[bool] = ContextVar("hurried", default=False)
+
+
+class TransientError(Exception):
+    """A request failed in a way that the next attempt may not."""
+
+
+def patience() -> float:
+    """Seconds for which one request is retried before it counts as an outage."""
+    return float(os.environ.get("PSE_DASK_RETRY_SECONDS", 60))
+
+
+@contextmanager
+def hurried() -> Iterator[None]:
+    """Retry only briefly: for tidying up, which must not keep a stopped job waiting."""
+    token = _hurried.set(True)
+    try:
+        yield
+    finally:
+        _hurried.reset(token)
+
+
+def persist(request: Callable[[], T], url: str) -> T:
+    """Repeat `request` with jittered exponential backoff while it fails transiently."""
+
+    def warn(state: tenacity.RetryCallState) -> None:
+        if state.attempt_number == _ATTEMPTS_BEFORE_WARNING:
+            log.warning("%s keeps failing; still retrying", url)
+
+    seconds = 1 if _hurried.get() else patience()
+    retrying = tenacity.Retrying(
+        retry=tenacity.retry_if_exception_type(TransientError),
+        wait=tenacity.wait_random_exponential(multiplier=0.05, max=5),
+        stop=tenacity.stop_after_delay(seconds),
+        before_sleep=warn,
+        reraise=True,
+    )
+    try:
+        return retrying(request)
+    except TransientError as error:
+        raise StorageError(f"{url} was unavailable for {seconds:g} s: {error}") from None
