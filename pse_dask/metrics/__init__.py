@@ -1,0 +1,1 @@
+"""Per-image scores, and the aggregate that merges them. Arrays in, numbers out."""
