@@ -1,0 +1,1 @@
+"""Probabilistic Saliency Estimation: arrays in, arrays out."""

@@ -1,0 +1,51 @@
+"""The named recipes. Light to import, so that the command line can list them."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Preset:
+    """How a photo becomes graphs. docs/method.md gives the reasons."""
+
+    pixels: int
+    """A photo with more pixels than this is shrunk to it."""
+    superpixels: tuple[int, ...]
+    """How many superpixels to aim for: one graph for each, and their maps are added."""
+    iterations: int
+    """Rounds of SLIC."""
+    compactness: float
+    """How many CIELAB units weigh as much as one grid step in SLIC."""
+    rings: tuple[int, ...]
+    """The last hop of each ring of neighbours, in rising order."""
+    symmetric: bool
+    """Whether w_ij and w_ji both become their geometric mean, which halves the solve."""
+    colour_floor: float = 1e-5
+    """Added to the squared colour distance: differences well below it count as none."""
+
+
+PRESETS: dict[str, Preset] = {
+    "fast": Preset(
+        pixels=15_000,
+        superpixels=(200, 400, 800),
+        iterations=2,
+        compactness=20.0,
+        rings=(1, 2, 4),
+        symmetric=True,
+    ),
+    "paper": Preset(
+        pixels=500_000,
+        superpixels=(300, 600, 1200),
+        iterations=10,
+        compactness=20.0,
+        rings=(1, 2, 4, 8, 16),
+        symmetric=False,
+    ),
+}
+
+SOLVERS: tuple[str, ...] = (
+    "pse",
+    "qcut",
+    "pse-first-eigenvector",
+    "diffusion",
+    "manifold-ranking",
+)
