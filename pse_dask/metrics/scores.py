@@ -7,8 +7,11 @@ from numpy.typing import NDArray
 
 from pse_dask.jit import kernel
 from pse_dask.metrics.counts import LEVELS, Counts, Integers, area_under_roc
+from pse_dask.metrics.planes import Plane, plane
+from pse_dask.metrics.structure import s_measure, weighted_f
 
-_NO_MASK = np.empty((0, 0), bool)
+# Neighbours mostly share a level; separate tallies keep each from waiting on the last one's write.
+_LANES = 4
 
 
 def measure(
@@ -21,12 +24,12 @@ def measure(
     too: `s_measure`, `max_e_measure` and `weighted_f`. A score that the mask leaves undefined
     is NaN.
     """
-    saliency = _plane(saliency, np.uint8, "saliency map")
-    if mask is not None and mask.shape != saliency.shape:
-        raise ValueError(f"the mask's shape {mask.shape} is not the map's, {saliency.shape}")
-    flat_mask = (_NO_MASK if mask is None else _plane(mask, np.bool_, "mask")).ravel()
-    flat_mask.flags.writeable = False
-    background, objects = _count_at_least(saliency.ravel(), flat_mask.view(np.uint8))
+    saliency = plane(saliency, np.uint8)
+    # Without a mask only the two classes' sum is used, so any plane will do in its place.
+    truth = saliency if mask is None else plane(mask, np.bool_)
+    if truth.shape != saliency.shape:
+        raise ValueError(f"the mask's shape {truth.shape} is not the map's, {saliency.shape}")
+    background, objects = _count_at_least(saliency, truth)
     detected = background + objects
     scores: dict[str, Any] = {
         "mean_saliency": int(detected[1:].sum()) / (255 * saliency.size),
@@ -48,37 +51,25 @@ def measure(
     if objects[0] and background[0]:
         scores["auc"] = area_under_roc(counts.false_positive_rate, counts.recall)
     if all_metrics:
+        scores["s_measure"] = s_measure(saliency, truth)
         scores["max_e_measure"] = float(counts.e_measure.max())
+        scores["weighted_f"] = weighted_f(saliency, truth)
     return scores
 
 
-def _plane(array: NDArray[Any], dtype: type, name: str) -> NDArray[Any]:
-    if array.ndim != 2 or array.dtype != dtype or not array.size:
-        raise ValueError(
-            f"a {name} must be (H, W) {np.dtype(dtype)}, not {array.shape} {array.dtype}"
-        )
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
+def _count_at_least(saliency: Plane, mask: Plane) -> Integers:
+    """The (2, 256) counts of background and of object pixels at or above each threshold."""
+    tallies = np.zeros((_LANES, 2, LEVELS), np.int64)
+    _tally(saliency.ravel(), mask.ravel(), tallies)
+    return np.ascontiguousarray(tallies.sum(axis=0)[:, ::-1].cumsum(axis=1)[:, ::-1])
 
 
 @kernel
-def _count_at_least(saliency: NDArray[np.uint8], mask: NDArray[np.uint8]) -> Integers:
-    """Background (row 0) and object (row 1) pixels at or above each level. `mask` may be empty."""
-    # Neighbours mostly share a level; four tallies keep each from waiting on the last one's write.
-    tallies = np.zeros((4, 2, LEVELS), np.int64)
-    masked = mask.size > 0
-    for block in range(saliency.size // 4):
-        for lane in range(4):
-            i = 4 * block + lane
-            tallies[lane, np.uint8(masked and mask[i] != 0), saliency[i]] += 1
-    for i in range(saliency.size // 4 * 4, saliency.size):
-        tallies[0, np.uint8(masked and mask[i] != 0), saliency[i]] += 1
-    counts = np.zeros((2, LEVELS), np.int64)
-    for side in range(2):
-        total = 0
-        for level in range(LEVELS - 1, -1, -1):
-            for lane in range(4):
-                total += tallies[lane, side, level]
-            counts[side, level] = total
-    return counts
+def _tally(saliency: Plane, mask: Plane, tallies: Integers) -> None:
+    blocks = saliency.size // _LANES
+    for block in range(blocks):
+        for lane in range(_LANES):
+            i = _LANES * block + lane
+            tallies[lane, np.uint8(mask[i] != 0), saliency[i]] += 1
+    for i in range(_LANES * blocks, saliency.size):
+        tallies[0, np.uint8(mask[i] != 0), saliency[i]] += 1

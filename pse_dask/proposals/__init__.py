@@ -1,0 +1,1 @@
+"""Ranked object proposals from saliency maps."""

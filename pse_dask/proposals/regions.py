@@ -1,0 +1,160 @@
+"""The 8-connected regions of an image at all its levels, found in one sweep over runs.
+
+A run is a stretch of one row that stays at or above a level. A smooth map has far fewer runs
+than pixels, so everything but the search for their ends is cheap.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pse_dask.jit import kernel
+
+Integers = NDArray[np.int64]
+
+# A run's columns. Positions count along the rows, each of which has a zero added at both ends.
+_START, _STOP, _LEVEL, _MASS, _BELOW, _NEXT, _REGION = range(7)
+# A region's columns.
+_LEFT, _TOP, _RIGHT, _BOTTOM, _AREA, _TOTAL, _LONGEST, _PARENT = range(8)
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """One entry for each region of `image >= level`, for every level from 1 up."""
+
+    level: Integers
+    area: Integers
+    mass: Integers  # the image's sum over the region
+    corners: Integers  # (n, 4): left, top, right, bottom, the last two exclusive
+    seed: Integers  # (n, 2): x and y of the middle of the region's longest run
+    parent: Integers  # the region one level down that holds this one; -1 at level 1
+
+
+def find_regions(image: NDArray[np.uint8] | NDArray[np.bool_]) -> Regions:
+    """Describe the regions of an (H, W) image of few levels, or of a mask."""
+    stride = image.shape[1] + 2
+    runs, count = _label_runs(image)
+    table = np.zeros((count, 8), np.int64)
+    _describe(runs, stride, table)
+    longest = runs[table[:, _LONGEST]]
+    y, x = np.divmod((longest[:, _START] + longest[:, _STOP]) // 2, stride)
+    return Regions(
+        level=longest[:, _LEVEL],
+        area=table[:, _AREA],
+        mass=table[:, _TOTAL],
+        corners=table[:, :_AREA],
+        seed=np.column_stack((x - 1, y)),
+        parent=table[:, _PARENT],
+    )
+
+
+def region_at(mask: NDArray[np.bool_], x: int, y: int) -> NDArray[np.bool_]:
+    """The region of `mask` that holds the true pixel (x, y)."""
+    height, stride = mask.shape[0], mask.shape[1] + 2
+    runs, _ = _label_runs(mask)
+    seeded = np.searchsorted(runs[:, _START], y * stride + x + 1, side="right") - 1
+    ends = runs[runs[:, _REGION] == runs[seeded, _REGION], :_LEVEL].ravel()
+    lengths = np.diff(ends, prepend=0, append=height * stride)
+    padded = np.repeat(np.arange(lengths.size) % 2 == 1, lengths)
+    return padded.reshape(height, stride)[:, 1:-1].copy()
+
+
+def overlap(a: Integers, b: Integers) -> NDArray[np.float64]:
+    """The (n, m) intersections over union of n and m boxes, given by their corners."""
+    sides = np.minimum(a[:, None, 2:], b[:, 2:]) - np.maximum(a[:, None, :2], b[:, :2])
+    shared = np.maximum(sides[..., 0], 0) * np.maximum(sides[..., 1], 0)
+    return shared / (box_area(a)[:, None] + box_area(b) - shared)
+
+
+def box_area(corners: Integers) -> Integers:
+    return (corners[:, 2] - corners[:, 0]) * (corners[:, 3] - corners[:, 1])
+
+
+def _label_runs(image: NDArray[np.uint8] | NDArray[np.bool_]) -> tuple[Integers, int]:
+    """The table of runs, in the order of their starts, and the number of regions."""
+    padded = np.zeros((image.shape[0], image.shape[1] + 2), image.dtype)
+    padded[:, 1:-1] = image
+    flat = padded.ravel()
+    positions = np.flatnonzero(flat[1:] != flat[:-1]) + 1
+    levels = flat[positions].astype(np.int64)
+    # Every step up starts a run and every step down ends one.
+    runs = np.empty((np.abs(levels - flat[positions - 1]).sum() // 2, 7), np.int64)
+    by_level = np.full((2, 256), -1, np.int64)
+    return runs, _join_runs(positions, levels, padded.shape[1], runs, by_level)
+
+
+@kernel
+def _join_runs(
+    positions: Integers, levels: Integers, stride: int, runs: Integers, by_level: Integers
+) -> int:
+    """Fill `runs` from the places where the image changes to a new level, and number regions.
+
+    Until the end, _REGION holds a union-find forest in which links point to earlier runs.
+    """
+    latest, behind = by_level[0], by_level[1]
+    count = level = mass = previous = 0
+    for change in range(positions.size):
+        position = positions[change]
+        mass += level * (position - previous)
+        previous = position
+        while level < levels[change]:
+            level += 1
+            runs[count, _START], runs[count, _LEVEL], runs[count, _MASS] = position, level, -mass
+            runs[count, _BELOW], runs[count, _REGION] = latest[level - 1], count
+            if latest[level] < 0:
+                behind[level] = count
+            else:
+                runs[latest[level], _NEXT] = count
+            latest[level] = count
+            count += 1
+        while level > levels[change]:
+            run = root = latest[level]
+            runs[run, _STOP] = position
+            runs[run, _MASS] += mass
+            # Walk this level's runs in the row above, from the first that is not too far left.
+            above = behind[level]
+            while runs[above, _STOP] + stride < runs[run, _START]:
+                above = runs[above, _NEXT]
+            behind[level] = above
+            while runs[above, _START] + stride <= position:
+                other = above
+                while runs[other, _REGION] != other:
+                    runs[other, _REGION] = runs[runs[other, _REGION], _REGION]
+                    other = runs[other, _REGION]
+                runs[max(root, other), _REGION] = min(root, other)
+                root = min(root, other)
+                above = runs[above, _NEXT]
+            level -= 1
+
+    regions = 0
+    for run in range(count):
+        if runs[run, _REGION] == run:
+            runs[run, _REGION] = regions
+            regions += 1
+        else:
+            runs[run, _REGION] = runs[runs[run, _REGION], _REGION]
+    return regions
+
+
+@kernel
+def _describe(runs: Integers, stride: int, table: Integers) -> None:
+    """Add each run to its region's row of `table`, which starts as zeros."""
+    y = 0
+    for run in range(len(runs)):
+        while runs[run, _START] >= (y + 1) * stride:
+            y += 1
+        left, length = runs[run, _START] - y * stride - 1, runs[run, _STOP] - runs[run, _START]
+        region = runs[run, _REGION]
+        if table[region, _AREA] == 0:
+            below = runs[run, _BELOW]
+            table[region, _LEFT], table[region, _TOP], table[region, _LONGEST] = left, y, run
+            table[region, _PARENT] = runs[below, _REGION] if below >= 0 else -1
+        longest = table[region, _LONGEST]
+        if length > runs[longest, _STOP] - runs[longest, _START]:
+            table[region, _LONGEST] = run
+        table[region, _LEFT] = min(table[region, _LEFT], left)
+        table[region, _RIGHT] = max(table[region, _RIGHT], left + length)
+        table[region, _BOTTOM] = y + 1
+        table[region, _AREA] += length
+        table[region, _TOTAL] += runs[run, _MASS]
