@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pse_dask.jit import kernel
+from pse_dask.metrics.confidence import confidence
 from pse_dask.metrics.counts import LEVELS, Counts, Integers, area_under_roc
 from pse_dask.metrics.planes import Plane, plane
 from pse_dask.metrics.structure import s_measure, weighted_f
@@ -34,7 +35,7 @@ def measure(
     scores: dict[str, Any] = {
         "mean_saliency": int(detected[1:].sum()) / (255 * saliency.size),
         "salient_area": int(detected[LEVELS // 2]) / saliency.size,
-        "confidence": float(saliency[::4, ::4].std()) / 127.5,
+        "confidence": confidence(saliency, detected),
     }
     if mask is None:
         return scores

@@ -6,12 +6,14 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from pse_dask.metrics.counts import Floats
 from pse_dask.metrics.planes import plane
-from pse_dask.proposals.regions import Regions, find_regions, overlap, region_at
+from pse_dask.proposals.regions import box_area, find_regions, overlap, region_at
 
 _STEP = 16  # between thresholds
 _SMALLEST_REGION = 0.002  # of the map
-_MOST_OVERLAP = 0.8
+_MOST_CANDIDATES = 500  # the largest regions; only noise has more
+_MOST_OVERLAP = 0.85
 
 
 @dataclass(frozen=True)
@@ -36,15 +38,25 @@ class Proposal:
 
 
 def propose(saliency: NDArray[np.uint8], top: int = 10) -> list[Proposal]:
-    """Up to `top` proposals from an (H, W) uint8 map, best first; none from a blank map."""
+    """Up to `top` proposals from an (H, W) uint8 map, best first; none from a flat map."""
     if top < 1:
         raise ValueError(f"top must be at least 1, not {top}")
     levels = plane(saliency, np.uint8) // _STEP
     regions = find_regions(levels)
-    candidates = np.flatnonzero(regions.area >= _SMALLEST_REGION * levels.size)
-    scores = _score(regions, levels)[candidates]
+    share = regions.area / levels.size
+    candidates = np.flatnonzero((share >= _SMALLEST_REGION) & (share < 1))
+    candidates = candidates[np.argsort(-share[candidates], kind="stable")[:_MOST_CANDIDATES]]
     corners = regions.corners[candidates]
-    distinct = overlap(corners, corners) <= _MOST_OVERLAP
+    overlaps = overlap(corners, corners)
+    mass_outside = regions.mass[regions.level == 1].sum() - regions.mass[candidates]
+    scores = _score(
+        support=(overlaps**4).sum(axis=1),
+        share=share[candidates],
+        box_share=box_area(corners) / levels.size,
+        outside=mass_outside / (levels.size - regions.area[candidates]) / (255 // _STEP),
+    )
+    # A box that is much like a better one adds little, and one that is nearly the same, nothing.
+    discounts = np.where(overlaps > _MOST_OVERLAP, 0, 1 - overlaps**2)
     proposals: list[Proposal] = []
     while len(proposals) < top and scores.any():
         best = scores.argmax()
@@ -58,7 +70,7 @@ def propose(saliency: NDArray[np.uint8], top: int = 10) -> list[Proposal]:
                 seed=tuple(regions.seed[region].tolist()),
             )
         )
-        scores *= distinct[best]
+        scores *= discounts[best]
     return proposals
 
 
@@ -74,12 +86,14 @@ def cut(saliency: NDArray[np.uint8], threshold: int, seed: tuple[int, int]) -> N
     return region_at(detected, x, y)
 
 
-def _score(regions: Regions, levels: NDArray[np.uint8]) -> NDArray[np.float64]:
-    share = regions.area / levels.size
-    outside = (levels.sum() - regions.mass) / np.maximum(levels.size - regions.area, 1)
-    return (
-        np.maximum(regions.mass / regions.area - outside, 0) / 15 * np.sqrt(4 * share * (1 - share))
-    )
+def _score(*, support: Floats, share: Floats, box_share: Floats, outside: Floats) -> Floats:
+    """The chance that a box is an object's, by a logistic regression fitted on DUTS-TR photos.
+
+    `support` is about the number of thresholds that give the same box, `share` and `box_share`
+    are the region's and its box's part of the map, and `outside` is the mean saliency elsewhere.
+    """
+    odds = 0.27 * support**2.1 * share**1.2 * (1.02 - box_share) ** 1.6 / (outside + 0.01) ** 0.4
+    return odds / (1 + odds)
 
 
 def _scale_span(start: int, length: int, old: int, new: int) -> tuple[int, int]:

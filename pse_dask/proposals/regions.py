@@ -14,9 +14,9 @@ from pse_dask.jit import kernel
 Integers = NDArray[np.int64]
 
 # A run's columns. Positions count along the rows, each of which has a zero added at both ends.
-_START, _STOP, _LEVEL, _MASS, _BELOW, _NEXT, _REGION = range(7)
+_START, _STOP, _LEVEL, _MASS, _NEXT, _REGION = range(6)
 # A region's columns.
-_LEFT, _TOP, _RIGHT, _BOTTOM, _AREA, _TOTAL, _LONGEST, _PARENT = range(8)
+_LEFT, _TOP, _RIGHT, _BOTTOM, _AREA, _TOTAL, _LONGEST = range(7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +28,13 @@ class Regions:
     mass: Integers  # the image's sum over the region
     corners: Integers  # (n, 4): left, top, right, bottom, the last two exclusive
     seed: Integers  # (n, 2): x and y of the middle of the region's longest run
-    parent: Integers  # the region one level down that holds this one; -1 at level 1
 
 
 def find_regions(image: NDArray[np.uint8] | NDArray[np.bool_]) -> Regions:
     """Describe the regions of an (H, W) image of few levels, or of a mask."""
     stride = image.shape[1] + 2
     runs, count = _label_runs(image)
-    table = np.zeros((count, 8), np.int64)
+    table = np.zeros((count, 7), np.int64)
     _describe(runs, stride, table)
     longest = runs[table[:, _LONGEST]]
     y, x = np.divmod((longest[:, _START] + longest[:, _STOP]) // 2, stride)
@@ -45,7 +44,6 @@ def find_regions(image: NDArray[np.uint8] | NDArray[np.bool_]) -> Regions:
         mass=table[:, _TOTAL],
         corners=table[:, :_AREA],
         seed=np.column_stack((x - 1, y)),
-        parent=table[:, _PARENT],
     )
 
 
@@ -79,7 +77,7 @@ def _label_runs(image: NDArray[np.uint8] | NDArray[np.bool_]) -> tuple[Integers,
     positions = np.flatnonzero(flat[1:] != flat[:-1]) + 1
     levels = flat[positions].astype(np.int64)
     # Every step up starts a run and every step down ends one.
-    runs = np.empty((np.abs(levels - flat[positions - 1]).sum() // 2, 7), np.int64)
+    runs = np.empty((np.abs(levels - flat[positions - 1]).sum() // 2, 6), np.int64)
     by_level = np.full((2, 256), -1, np.int64)
     return runs, _join_runs(positions, levels, padded.shape[1], runs, by_level)
 
@@ -101,7 +99,7 @@ def _join_runs(
         while level < levels[change]:
             level += 1
             runs[count, _START], runs[count, _LEVEL], runs[count, _MASS] = position, level, -mass
-            runs[count, _BELOW], runs[count, _REGION] = latest[level - 1], count
+            runs[count, _REGION] = count
             if latest[level] < 0:
                 behind[level] = count
             else:
@@ -147,9 +145,7 @@ def _describe(runs: Integers, stride: int, table: Integers) -> None:
         left, length = runs[run, _START] - y * stride - 1, runs[run, _STOP] - runs[run, _START]
         region = runs[run, _REGION]
         if table[region, _AREA] == 0:
-            below = runs[run, _BELOW]
             table[region, _LEFT], table[region, _TOP], table[region, _LONGEST] = left, y, run
-            table[region, _PARENT] = runs[below, _REGION] if below >= 0 else -1
         longest = table[region, _LONGEST]
         if length > runs[longest, _STOP] - runs[longest, _START]:
             table[region, _LONGEST] = run

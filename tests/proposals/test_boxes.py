@@ -31,9 +31,6 @@ def test_regions_are_scipys_connected_components(shape, blur):
         left, top, width, height = bounds(region)
         assert regions.corners[i].tolist() == [left, top, left + width, top + height]
         assert (regions.area[i], regions.mass[i]) == (region.sum(), image[region].sum())
-        if level > 1:
-            parent_x, parent_y = regions.seed[regions.parent[i]]
-            assert labels[level - 1][parent_y, parent_x] == labels[level - 1][y, x]
         found.add((level, labels[level][y, x]))
     assert len(found) == len(regions.level) == sum(label.max() for label in labels[1:])
 
