@@ -1,1 +1,46 @@
+"""Salient-object maps for millions of images: Probabilistic Saliency Estimation on Dask."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pse_dask.errors import PseDaskError
+
+if TYPE_CHECKING:
+    from pse_dask.estimate import saliency
+    from pse_dask.pipeline.jobs import evaluate, plan, reduce, run, status, work
+    from pse_dask.pipeline.summary import Summary
+    from pse_dask.store.reader import Store, open_store
+
 __version__ = "0.1.0"
+__all__ = [
+    "PseDaskError",
+    "Store",
+    "Summary",
+    "evaluate",
+    "open_store",
+    "plan",
+    "reduce",
+    "run",
+    "saliency",
+    "status",
+    "work",
+]
+
+# Imported on first use: a data loader should not pay for Dask, nor `--help` for anything.
+_HOMES = {
+    "estimate": ["saliency"],
+    "pipeline.jobs": ["evaluate", "plan", "reduce", "run", "status", "work"],
+    "pipeline.summary": ["Summary"],
+    "store.reader": ["Store", "open_store"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

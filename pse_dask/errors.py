@@ -9,6 +9,16 @@ class StorageError(PseDaskError):
     """A disk or an object store let us down. No image is to blame."""
 
 
+class UsageError(PseDaskError, ValueError):
+    """An option has a value that can never work."""
+
+
+class NotDoneError(PseDaskError, KeyError):
+    """A row has no map: it is pending, or it failed."""
+
+    __str__ = Exception.__str__  # KeyError would put the message in quotes
+
+
 class ImageError(Exception):
     """One file cannot be used. The message becomes that row's reason."""
 

@@ -43,6 +43,11 @@ class Storage:
         with self._explained("read", uri, FileNotFoundError, PermissionError):
             return self._files(uri).read(uri, span, limit)
 
+    def read_tail(self, uri: str, length: int) -> bytes:
+        """Return the last `length` bytes of a file, in one request."""
+        with self._explained("read", uri, FileNotFoundError, PermissionError):
+            return self._files(uri).read_tail(uri, length)
+
     def open(self, uri: str, *, block_size: int = 8 * 2**20) -> BinaryIO:
         """Open a file of any size for buffered, seekable reading."""
         if is_local(uri):

@@ -34,6 +34,11 @@ class LocalFiles:
         finally:
             os.close(descriptor)
 
+    def read_tail(self, path: str, length: int) -> bytes:
+        with open(path, "rb", buffering=0) as file:
+            file.seek(max(0, os.fstat(file.fileno()).st_size - length))
+            return file.read(length)
+
     def write(self, path: str, source: BinaryIO, *, scratch: str | None, durable: bool) -> None:
         """Write beside the target and rename, so that nobody ever sees half a file."""
         folder = os.path.dirname(path)

@@ -21,6 +21,9 @@ class RemoteFiles:
         TooLargeError.check(len(data), limit)
         return data
 
+    def read_tail(self, url: str, length: int) -> bytes:
+        return self._fs.cat_file(url, start=-length)
+
     def write(self, url: str, source: BinaryIO, *, scratch: str | None, durable: bool) -> None:
         self._fs.makedirs(self._fs._parent(url), exist_ok=True)
         with self._fs.open(url, "wb") as file:

@@ -50,18 +50,11 @@ class S3Files:
         self._fs.retries = 1
 
     def read(self, url: str, span: range | None, limit: int | None) -> bytes:
-        async def receive(response: Any) -> bytes:
-            try:
-                TooLargeError.check(response["ContentLength"], limit)
-                return await response["Body"].read()
-            finally:
-                response["Body"].close()
-
         ranged = {} if span is None else {"Range": f"bytes={span.start}-{span.stop - 1}"}
-        try:
-            return self._request("get_object", url, receive, **ranged)
-        except EOFError:
-            return b""
+        return self._get(url, limit, **ranged)
+
+    def read_tail(self, url: str, length: int) -> bytes:
+        return self._get(url, None, Range=f"bytes=-{length}")
 
     def write(self, url: str, source: BinaryIO, *, scratch: str | None, durable: bool) -> None:
         size = source.seek(0, os.SEEK_END)
@@ -111,6 +104,19 @@ class S3Files:
 
     def remove(self, url: str) -> None:
         self._request("delete_object", url)
+
+    def _get(self, url: str, limit: int | None, **arguments: str) -> bytes:
+        async def receive(response: Any) -> bytes:
+            try:
+                TooLargeError.check(response["ContentLength"], limit)
+                return await response["Body"].read()
+            finally:
+                response["Body"].close()
+
+        try:
+            return self._request("get_object", url, receive, **arguments)
+        except EOFError:
+            return b""
 
     def _list(self, folder: str, **arguments: Any) -> Any:
         return self._request("list_objects_v2", folder, Prefix=_prefix(folder), **arguments)

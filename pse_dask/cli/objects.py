@@ -1,0 +1,1 @@
+"""The commands that turn maps into objects and files."""

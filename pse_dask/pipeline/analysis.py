@@ -1,0 +1,91 @@
+"""One image, from its bytes to its row. This is what runs in the sandbox."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pse_dask.core.presets import PRESETS
+from pse_dask.errors import ImageError
+from pse_dask.inputs.masks import decode_map, decode_mask
+from pse_dask.inputs.photos import decode_photo
+from pse_dask.scaling import fit, resize
+from pse_dask.settings import Settings
+from pse_dask.store.chunks import encode_map
+
+Map = NDArray[np.uint8]
+
+# A JPEG is decoded at a reduced size only while this share of the map's square remains. Each
+# reduction quarters the pixels, so a photo that fits the map is always decoded whole.
+_DECODED_SHARE = 0.4
+
+
+@dataclass(frozen=True)
+class Analyst:
+    """Its methods import the Numba kernels late: the worker that pickles it never runs them."""
+
+    settings: Settings
+    device: str
+    max_pixels: int
+
+    def warm_up(self) -> None:
+        """Compile or load all that `analyse` needs, so that no image is timed or blamed for it."""
+        photo = np.random.default_rng(0).integers(0, 256, (96, 128, 3), np.uint8)
+        saliency = photo[..., 0] if self.settings.maps_from else self._estimate(photo, (48, 64))
+        self._measure(saliency, saliency > 127)
+
+    def analyse(self, source: bytes | Map, mask: bytes | None) -> tuple[dict[str, Any], bytes]:
+        """Return the row's values and its encoded map, from a photo or from a ready map."""
+        side = self.settings.map_side
+        row: dict[str, Any] = {"orientation": 1}
+        truth = None
+        if isinstance(source, np.ndarray):
+            saliency, shape = source, source.shape
+        elif self.settings.maps_from:
+            saliency = decode_map(source, max_pixels=self.max_pixels)
+            # Many methods write maps of one fixed size, so here the mask has the last word.
+            truth = self._truth(mask, None, row)
+            shape = saliency.shape if truth is None else truth.shape
+            row["resized"] = shape != saliency.shape
+            mask = None
+        else:
+            wanted = max(PRESETS[self.settings.preset].pixels, round(_DECODED_SHARE * side**2))
+            photo = decode_photo(source, min_pixels=wanted, max_pixels=self.max_pixels)
+            shape, row["orientation"] = (photo.height, photo.width), photo.orientation
+            saliency = self._estimate(photo.pixels, fit(shape, side))
+        if mask is not None:
+            truth = self._truth(mask, shape, row)
+
+        stored = resize(saliency, fit(shape, side))
+        row["height"], row["width"] = shape
+        row["map_height"], row["map_width"] = stored.shape
+        return row | self._measure(resize(saliency, shape), truth), encode_map(stored, side)
+
+    def _estimate(self, pixels: NDArray[np.uint8], shape: tuple[int, int]) -> Map:
+        from pse_dask.estimate import saliency
+
+        settings = self.settings
+        model: Any = {"model": settings.model, "device": self.device} if settings.model else {}
+        return saliency(
+            pixels, settings.preset, q=settings.q, solver=settings.solver, shape=shape, **model
+        )
+
+    def _measure(self, saliency: Map, truth: NDArray[np.bool_] | None) -> dict[str, Any]:
+        from pse_dask.metrics.scores import measure
+
+        return measure(saliency, truth, all_metrics=self.settings.all_metrics)
+
+    def _truth(
+        self, data: bytes | None, shape: tuple[int, int] | None, row: dict[str, Any]
+    ) -> NDArray[np.bool_] | None:
+        """Decode a mask, and note in `row` what became of it."""
+        if data is None:
+            return None
+        try:
+            mask = decode_mask(data, shape, max_pixels=self.max_pixels)
+        except ImageError as error:
+            row["mask_error"] = str(error)
+            return None
+        row["resized"] = mask.resized
+        return mask.pixels

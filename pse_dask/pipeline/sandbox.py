@@ -1,0 +1,147 @@
+"""A child process that does a worker's computing, so that one bad image cannot take it down.
+
+Dask blames a dead worker on every task it held, and cannot interrupt native code. Here a crash
+or a hang costs one child and one image. The child also starts with BLAS held to one thread,
+however the worker was launched.
+"""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from multiprocessing.connection import Connection, Pipe
+from multiprocessing.util import Finalize
+from typing import Any, TypeVar
+
+from pse_dask.errors import ImageError, PseDaskError
+
+T = TypeVar("T")
+
+ONE_THREAD = {
+    f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
+} | {"VECLIB_MAXIMUM_THREADS": "1"}
+# Keep freed image buffers rather than fault fresh pages in for every photo.
+_KEEP_BUFFERS = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
+_STARTS = 3
+
+_of_thread = threading.local()
+
+
+class Sandbox:
+    """Calls picklable functions in a child process, which it starts again when needed."""
+
+    def __init__(self) -> None:
+        self._child: tuple[subprocess.Popen[bytes], Connection] | None = None
+        self._warm_up: Callable[[], object] | None = None
+        self._warm = False
+
+    @classmethod
+    def of_this_thread(cls, warm_up: Callable[[], object] | None = None) -> "Sandbox":
+        """The child outlives the task. It runs `warm_up`, untimed, before any other call."""
+        if not hasattr(_of_thread, "sandbox"):
+            _of_thread.sandbox = cls()
+        sandbox = _of_thread.sandbox
+        sandbox._warm_up, sandbox._warm = warm_up, False
+        return sandbox
+
+    def call(self, function: Callable[..., T], *arguments: Any, timeout: float) -> T:
+        """Return `function(*arguments)`. Raise ImageError if it raises, crashes or hangs."""
+        # Twice, because the first death may be no fault of this image.
+        for _ in range(2):
+            self._get_ready()
+            try:
+                return self._exchange(function, arguments, timeout)
+            except _Died as death:
+                if death.code == -signal.SIGALRM:
+                    raise ImageError(f"timed out after {timeout:g} s (--image-timeout)") from None
+                cause = death.cause
+        raise ImageError(f"crashed the process that computed it ({cause})")
+
+    def _get_ready(self) -> None:
+        deaths = 0
+        while not self._warm:
+            self._child = self._child or _start_child()
+            try:
+                self._exchange(self._warm_up or int, (), 0)
+                self._warm = True
+            except ImageError as error:
+                raise PseDaskError(f"a worker could not get ready: {error}") from None
+            except _Died as death:
+                if (deaths := deaths + 1) == _STARTS:
+                    raise PseDaskError(f"a worker died getting ready ({death.cause})") from None
+
+    def _exchange(self, function: Callable[..., T], arguments: tuple, timeout: float) -> T:
+        assert self._child
+        process, connection = self._child
+        try:
+            connection.send((function, arguments, timeout))
+            result, error = connection.recv()
+        except (EOFError, OSError):
+            connection.close()
+            self._child, self._warm = None, False
+            raise _Died(process.wait()) from None
+        if error:
+            raise error
+        return result
+
+
+class _Died(Exception):
+    def __init__(self, code: int) -> None:
+        self.code = code
+        self.cause = signal.strsignal(-code) if code < 0 else f"exit code {code}"
+
+
+def _start_child() -> tuple["subprocess.Popen[bytes]", Connection]:
+    ours, theirs = Pipe()
+    search_path = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    with theirs:
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, str(theirs.fileno()), str(os.getpid())],
+            env={**os.environ, **_KEEP_BUFFERS, **ONE_THREAD, **search_path},
+            pass_fds=[theirs.fileno()],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+        )
+    # Unlike atexit, this also runs when a worker that a nanny spawned ends.
+    Finalize(None, _end, args=(process,), exitpriority=0)
+    return process, ours
+
+
+def _end(process: "subprocess.Popen[bytes]") -> None:
+    process.kill()
+    process.wait()
+
+
+def _serve(connection: Connection, parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the client decides what Ctrl-C means
+    # The alarm's default action ends the process, even in native code that holds the GIL.
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+    while True:
+        function, arguments, timeout = connection.recv()
+        signal.setitimer(signal.ITIMER_REAL, timeout)
+        answer: tuple[Any, Exception | None]
+        try:
+            answer = function(*arguments), None
+        except (ImageError, PseDaskError) as error:
+            answer = None, error
+        except Exception as error:
+            answer = None, ImageError(f"{type(error).__name__}: {error}")
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        connection.send(answer)
+
+
+def _exit_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.2)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    try:
+        _serve(Connection(int(sys.argv[1])), int(sys.argv[2]))
+    except (EOFError, ConnectionError):
+        os._exit(0)

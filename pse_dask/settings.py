@@ -1,0 +1,107 @@
+"""Everything a user can choose, grouped by when it matters."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
+
+from pse_dask.core import presets
+from pse_dask.errors import UsageError
+
+T = TypeVar("T", bound="Settings | Planning | Execution")
+
+MAP_FILES = "files"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What decides a store's content. A store keeps them for life."""
+
+    preset: str = "fast"
+    q: float = 0.1
+    solver: str = "pse"
+    model: str | None = None
+    map_side: int = 640
+    all_metrics: bool = False
+    has_masks: bool = False
+    # Set when maps are scored rather than computed: MAP_FILES, or the store that holds them.
+    maps_from: str | None = None
+
+    def __post_init__(self) -> None:
+        _require_one_of("preset", self.preset, presets.PRESETS)
+        _require_one_of("solver", self.solver, presets.SOLVERS)
+        _require_positive(q=self.q, map_side=self.map_side)
+        if self.preset == "semantic":
+            model = os.fspath(self.model or presets.DEFAULT_MODEL)
+            # Workers start in other folders.
+            model = os.path.abspath(model) if os.path.isdir(model) else model
+            object.__setattr__(self, "model", model)
+        elif self.model is not None:
+            raise UsageError("--model goes with --preset semantic")
+
+
+@dataclass(frozen=True)
+class Planning:
+    """How inputs become rows."""
+
+    shard_size: int | None = None
+    path_column: str | None = None
+    key_column: str | None = None
+    mask_column: str | None = None
+
+    def __post_init__(self) -> None:
+        _require_positive(shard_size=self.shard_size)
+
+
+@dataclass(frozen=True)
+class Execution:
+    """Where and how carefully one call computes. The next call may choose otherwise."""
+
+    workers: int | None = None
+    scheduler: str | None = None
+    scheduler_file: str | None = None
+    device: str = "cpu"
+    retry_failed: bool = False
+    image_timeout: float = 120
+    max_megapixels: float = 250
+    max_megabytes: float = 256
+
+    def __post_init__(self) -> None:
+        _require_positive(
+            workers=self.workers,
+            image_timeout=self.image_timeout,
+            max_megapixels=self.max_megapixels,
+            max_megabytes=self.max_megabytes,
+        )
+        if sum(x is not None for x in (self.workers, self.scheduler, self.scheduler_file)) > 1:
+            raise UsageError("choose one of --workers, --scheduler and --scheduler-file")
+
+    @property
+    def max_pixels(self) -> int:
+        return round(self.max_megapixels * 1e6)
+
+    @property
+    def max_bytes(self) -> int:
+        return round(self.max_megabytes * 1e6)
+
+
+def take(kind: type[T], options: dict[str, Any]) -> T:
+    """Build `kind` from those keyword `options` that name its fields, and remove them."""
+    return kind(**{f.name: options.pop(f.name) for f in fields(kind) if f.name in options})
+
+
+def refuse_unknown(options: Mapping[str, Any]) -> None:
+    if options:
+        raise TypeError(f"unknown option: {', '.join(sorted(options))}")
+
+
+def _require_one_of(name: str, value: str, choices: Any) -> None:
+    if value not in choices:
+        raise UsageError(f"--{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def _require_positive(**values: float | None) -> None:
+    for name, value in values.items():
+        if value is not None and not 0 < value < math.inf:
+            raise UsageError(f"--{name.replace('_', '-')} must be above 0, not {value}")

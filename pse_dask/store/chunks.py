@@ -1,0 +1,100 @@
+"""The bytes of zarr chunks and shards.
+
+Zarr's own writer needs a shard's maps in memory, padded and uncompressed (400 MB), and would
+recompress the finished ones. With its codecs applied here, each map is compressed once.
+"""
+
+import tempfile
+from typing import BinaryIO, cast
+
+import google_crc32c
+import numpy as np
+from numcodecs import VLenUTF8, Zstd
+from numpy.typing import NDArray
+
+from pse_dask.store.layout import Column
+
+ZSTD = Zstd(level=1, checksum=True)
+
+_TEXT = VLenUTF8()
+_ABSENT = 2**64 - 1
+_CHECKSUM_BYTES = 4
+_SPILL_BYTES = 96 * 2**20
+
+
+def encode(values: np.ndarray) -> bytes:
+    if values.dtype == object:
+        return ZSTD.encode(_TEXT.encode(values))
+    return ZSTD.encode(np.ascontiguousarray(values, values.dtype.newbyteorder("<")))
+
+
+def decode(data: bytes, column: Column) -> np.ndarray:
+    if column.dtype == "str":
+        return _TEXT.decode(ZSTD.decode(data))
+    values = np.frombuffer(ZSTD.decode(data), np.dtype(column.dtype).newbyteorder("<"))
+    return values.reshape(-1, *column.dimensions.values()).astype(column.dtype)
+
+
+def encode_map(saliency: NDArray[np.uint8], side: int) -> bytes:
+    padded = np.zeros((side, side), np.uint8)
+    padded[: saliency.shape[0], : saliency.shape[1]] = saliency
+    return ZSTD.encode(padded)
+
+
+def decode_map(data: bytes | memoryview, side: int, shape: tuple[int, int]) -> NDArray[np.uint8]:
+    padded = np.frombuffer(ZSTD.decode(data), np.uint8).reshape(side, side)
+    return padded[: shape[0], : shape[1]].copy()
+
+
+def index_bytes(shard_size: int) -> int:
+    """The size of the index that ends a shard of maps."""
+    return 16 * shard_size + _CHECKSUM_BYTES
+
+
+def decode_index(data: bytes) -> NDArray[np.uint64]:
+    """Return each map's (offset, length) in its shard."""
+    table, checksum = data[:-_CHECKSUM_BYTES], data[-_CHECKSUM_BYTES:]
+    if _checksum(table) != checksum:
+        raise ValueError("its index fails its checksum")
+    return np.frombuffer(table, "<u8").reshape(-1, 2)
+
+
+def span(index: NDArray[np.uint64], row: int) -> range:
+    offset, length = index[row].tolist()
+    if offset == _ABSENT:
+        raise ValueError("a finished map is missing from it")
+    return range(offset, offset + length)
+
+
+class MapShard:
+    """A zarr shard of maps, being built.
+
+    Maps that are kept stay at their offsets and new ones go after them, so an index that a
+    reader fetched before a retry or an append is still right.
+    """
+
+    def __init__(self, shard_size: int) -> None:
+        self._index = np.full((shard_size, 2), _ABSENT, "<u8")
+        self._file = cast(BinaryIO, tempfile.SpooledTemporaryFile(_SPILL_BYTES))  # noqa: SIM115
+
+    def keep(self, stored: bytes, rows: NDArray[np.intp]) -> None:
+        """Start from the given rows of a stored shard."""
+        index = decode_index(stored[-index_bytes(len(self._index)) :])
+        self._index[rows] = index[rows]
+        self._file.write(memoryview(stored)[: max(span(index, row).stop for row in rows)])
+
+    def add(self, row: int, chunk: bytes) -> None:
+        self._index[row] = self._file.tell(), len(chunk)
+        self._file.write(chunk)
+
+    def finish(self) -> BinaryIO:
+        table = self._index.tobytes()
+        self._file.write(table + _checksum(table))
+        return self._file
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _checksum(data: bytes) -> bytes:
+    return google_crc32c.value(data).to_bytes(_CHECKSUM_BYTES, "little")

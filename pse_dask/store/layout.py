@@ -1,0 +1,136 @@
+"""What a store holds, and where. docs/store.md describes it for readers."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from enum import IntEnum
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pse_dask.settings import Settings
+
+FORMAT = "pse-dask"
+FORMAT_VERSION = 1
+THRESHOLDS = 256
+CURVES = ("precision", "recall", "false_positive_rate")
+
+
+class Status(IntEnum):
+    PENDING = 0
+    DONE = 1
+    FAILED = 2
+
+
+@dataclass(frozen=True)
+class Column:
+    """An array with one row for each image, and one chunk for each shard."""
+
+    dtype: str
+    dimensions: Mapping[str, int] = field(default_factory=dict)
+
+    @property
+    def fill(self) -> str | float:
+        return {"str": "", "float64": np.nan}.get(self.dtype, 0)  # type: ignore[return-value]
+
+    def blank(self, rows: int) -> np.ndarray:
+        dtype = object if self.dtype == "str" else self.dtype
+        return np.full((rows, *self.dimensions.values()), self.fill, dtype)
+
+
+_TEXT, _FLAG, _COUNT, _FIGURE = map(Column, ("str", "uint8", "uint32", "float64"))
+_CURVE = Column("uint32", {"threshold": THRESHOLDS})
+
+_PLANNED = {"key": _TEXT, "uri": _TEXT}
+_PLANNED_WITH_MASKS = {"mask_uri": _TEXT, "mask_error": _TEXT}
+_RESULTS = {
+    "error": _TEXT,
+    **dict.fromkeys(("height", "width", "map_height", "map_width"), _COUNT),
+    "orientation": _FLAG,
+    **dict.fromkeys(("mean_saliency", "salient_area", "confidence"), _FIGURE),
+}
+_SCORES = {
+    **dict.fromkeys(("mse", "mae", "auc", "max_f"), _FIGURE),
+    **dict.fromkeys(("true_positives", "false_positives"), _CURVE),
+    "resized": _FLAG,
+    "mask_error": _TEXT,
+}
+_LATER_SCORES = dict.fromkeys(("s_measure", "max_e_measure", "weighted_f"), _FIGURE)
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns that one pass fills, and the column that proves it has."""
+
+    status: str
+    columns: Mapping[str, Column]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A store's description of itself: the attributes of its root."""
+
+    settings: Settings
+    shard_size: int
+    rows: int = 0
+    # Local folders that hold the photos. With one gone, its photos are out of reach, not broken.
+    roots: tuple[str, ...] = ()
+    runs: tuple[Mapping[str, str], ...] = ()
+    # The reduce step's scalars. None until it has run, and again once rows change.
+    aggregate: Mapping[str, Any] | None = None
+    proposals_per_image: int | None = None
+
+    @property
+    def shards(self) -> range:
+        return range(-(-self.rows // self.shard_size))
+
+    def rows_of(self, shard: int) -> range:
+        return range(shard * self.shard_size, min((shard + 1) * self.shard_size, self.rows))
+
+    @property
+    def planned(self) -> dict[str, Column]:
+        return _PLANNED | (_PLANNED_WITH_MASKS if self.settings.has_masks else {})
+
+    @property
+    def results(self) -> Table:
+        scores = _SCORES if self.settings.has_masks else {}
+        later_scores = _LATER_SCORES if self.settings.all_metrics else {}
+        return Table("status", _RESULTS | scores | later_scores)
+
+    @property
+    def proposals(self) -> Table:
+        ranks = {"rank": self.proposals_per_image or 0}
+        columns = {
+            "error": _TEXT,
+            "count": _COUNT,
+            "box": Column("uint32", ranks | {"xywh": 4}),
+            "score": Column("float64", ranks),
+            "level": Column("uint8", ranks),
+            "seed": Column("uint32", ranks | {"xy": 2}),
+        }
+        if self.settings.has_masks:
+            columns |= {"objects": _COUNT, "found": Column("uint32", {"iou": 2, "within": 3})}
+        return Table("proposals/status", {f"proposals/{n}": c for n, c in columns.items()})
+
+    @cached_property
+    def columns(self) -> dict[str, Column]:
+        """Every array along `image` except the maps, by its path in the group."""
+        columns = self.planned
+        for table in [self.results, *([self.proposals] if self.proposals_per_image else [])]:
+            columns |= {table.status: _FLAG, **table.columns}
+        return columns
+
+    def to_attributes(self) -> dict[str, Any]:
+        return {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)}
+
+    @classmethod
+    def from_attributes(cls, attributes: Mapping[str, Any]) -> Self:
+        return cls(
+            settings=Settings(**attributes["settings"]),
+            shard_size=attributes["shard_size"],
+            rows=attributes["rows"],
+            roots=tuple(attributes["roots"]),
+            runs=tuple(attributes["runs"]),
+            aggregate=attributes["aggregate"],
+            proposals_per_image=attributes["proposals_per_image"],
+        )

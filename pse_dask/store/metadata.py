@@ -1,0 +1,59 @@
+"""The zarr.json documents of a layout, as zarr itself writes them."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import zarr
+from zarr.codecs import ZstdCodec
+
+from pse_dask.store.chunks import ZSTD
+from pse_dask.store.layout import CURVES, THRESHOLDS, Layout
+
+
+def documents(layout: Layout, attributes: Mapping[str, Any]) -> dict[str, bytes]:
+    """Return each document by its path. The root's repeats all the others."""
+    memory: dict[str, Any] = {}
+    root = zarr.create_group(memory, attributes={**attributes, **layout.to_attributes()})
+
+    def array(path: str, dimensions: Mapping[str, int], **arguments: Any) -> None:
+        root.create_array(
+            path,
+            shape=tuple(dimensions.values()),
+            dimension_names=tuple(dimensions),
+            compressors=ZstdCodec(level=ZSTD.level, checksum=ZSTD.checksum),
+            **arguments,
+        )
+
+    for path, column in layout.columns.items():
+        array(
+            path,
+            {"image": layout.rows, **column.dimensions},
+            chunks=(layout.shard_size, *column.dimensions.values()),
+            dtype=str if column.dtype == "str" else column.dtype,
+            fill_value=column.fill,
+        )
+    side = layout.settings.map_side
+    array(
+        "saliency",
+        {"image": layout.rows, "y": side, "x": side},
+        chunks=(1, side, side),
+        shards=(layout.shard_size, side, side),
+        dtype="uint8",
+        fill_value=0,
+    )
+    if layout.aggregate is not None:
+        root.create_group("aggregate", attributes=dict(layout.aggregate))
+        for name in CURVES if layout.settings.has_masks else ():
+            array(
+                f"aggregate/{name}",
+                {"threshold": THRESHOLDS},
+                chunks=(THRESHOLDS,),
+                dtype="float64",
+                fill_value=float("nan"),
+            )
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")  # readers may ignore it
+        zarr.consolidate_metadata(memory)
+    return {path: buffer.to_bytes() for path, buffer in memory.items()}
