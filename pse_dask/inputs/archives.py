@@ -1,6 +1,7 @@
 """Tar archives, read in place: list the members once, then read each by its byte range."""
 
 import logging
+import os
 import posixpath
 import tarfile
 import zlib
@@ -29,11 +30,12 @@ def list_members(archive: str, storage: Storage) -> Iterator[tuple[str, str]]:
     that was cut, or else a row that stands for the rest.
     """
     with storage.open(archive) as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(0)
         if file.read(8).startswith(_COMPRESSED):
             raise PseDaskError(
                 f"{printable(archive)} is compressed, so it cannot be read in place; decompress it"
             )
-        size = file.seek(0, 2)
         offset = listed_to = 0
         while True:
             for info, next_offset in _headers(file, offset):

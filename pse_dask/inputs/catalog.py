@@ -26,25 +26,25 @@ CREATE TABLE photos (
 
 # One sort at the end is much faster than keeping an index in order while keys arrive at random.
 _FIND_REPEATS = """
-CREATE INDEX by_key ON photos (key);
+DROP TABLE IF EXISTS repeats;
 CREATE TABLE repeats AS
-    SELECT later.id, first.id AS first, first.uri != later.uri AS clash,
-        iif(first.mask != later.mask, later.mask, '') AS other_mask
-    FROM (SELECT key, min(id) AS id FROM photos GROUP BY key HAVING count(*) > 1) AS repeated
-    CROSS JOIN photos AS first ON first.id = repeated.id
-    CROSS JOIN photos AS later ON later.key = repeated.key AND later.id > repeated.id;
-DROP INDEX by_key;
+    SELECT min(id) AS first, json_group_array(id) AS ids, min(uri) != max(uri) AS clash,
+        min(nullif(mask, '')) AS one, max(mask) AS other
+    FROM photos GROUP BY key HAVING count(*) > 1;
 """
 _FIRST_CLASH = """
 SELECT a.id, a.key, a.uri, b.uri FROM repeats
-JOIN photos AS a ON a.id = repeats.first JOIN photos AS b ON b.id = repeats.id WHERE clash
+CROSS JOIN photos AS a ON a.id = first CROSS JOIN photos AS b ON b.key = a.key AND b.uri != a.uri
+WHERE clash LIMIT 1
 """
 _DROP_REPEATS = """
 UPDATE photos SET
-    mask = iif(mask = '', other_mask, ''),
-    mask_error = iif(mask = '', '', 'several masks: ' || mask || ' and ' || other_mask)
-FROM repeats WHERE photos.id = first AND other_mask != '';
-DELETE FROM photos WHERE id IN (SELECT id FROM repeats);
+    mask = iif(one = other, one, ''),
+    mask_error = iif(one = other, '', 'several masks: ' || one || ' and ' || other)
+FROM repeats WHERE photos.id = first AND first > {known} AND other != '';
+DELETE FROM photos WHERE id IN (
+    SELECT value FROM repeats, json_each(ids) WHERE value != first ORDER BY value
+);
 DROP TABLE repeats;
 """
 
@@ -152,8 +152,8 @@ class Catalog:
     def _merge_repeats(self) -> None:
         if self._unique:
             return
-        self._database.executescript("DROP TABLE IF EXISTS repeats;" + _FIND_REPEATS)
-        if clash := self._database.execute(_FIRST_CLASH + "LIMIT 1").fetchone():
+        self._database.executescript(_FIND_REPEATS)
+        if clash := self._database.execute(_FIRST_CLASH).fetchone():
             row, key, uri, other = clash
             if row <= self._known:
                 raise PseDaskError(
@@ -164,5 +164,5 @@ class Catalog:
                 f"two images have the key {key}: {uri} and {other}; "
                 "give their common folder as one input, or a manifest with a key for each"
             )
-        self._database.executescript(_DROP_REPEATS)
+        self._database.executescript(_DROP_REPEATS.format(known=self._known))
         self._unique = True

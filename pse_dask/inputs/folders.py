@@ -55,10 +55,15 @@ def list_files(glob: Glob, storage: Storage, exclude: Sequence[Glob] = ()) -> It
 
 
 def has_image_content(location: str, storage: Storage) -> bool:
+    return names.starts_like_image(read_start(location, storage) or b"")
+
+
+def read_start(location: str, storage: Storage) -> bytes | None:
+    """Return a file's first bytes, or None if it is missing, refused or not a regular file."""
     try:
-        return names.starts_like_image(storage.read(location, range(names.SIGNATURE_BYTES)))
+        return storage.read(location, range(names.SIGNATURE_BYTES))
     except (FileNotFoundError, PermissionError, ImageError):
-        return False
+        return None
 
 
 class _Fence:

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from PIL import ExifTags, Image, ImageFile, JpegImagePlugin, PngImagePlugin
+from PIL import ExifTags, Image, ImageFile, PngImagePlugin
 
 from pse_dask.errors import ImageError
 from pse_dask.inputs import depth
+from pse_dask.inputs.jpeg import Jpeg
 
 _FORMATS = ("PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF")
-_JPEG_START, _JPEG_END = b"\xff\xd8\xff", b"\xff\xd9"
 _TIFF = re.compile(rb"II[*+]\0|MM\0[*+]")
 _HEIC = re.compile(rb"....ftyp(he[iv][cxms]|m[is]f1(?!.{0,24}avif))", re.DOTALL)
 
@@ -105,18 +105,15 @@ def _pillow_settings(max_pixels: int) -> Iterator[None]:
 
 
 def _decode(data: bytes, min_pixels: int | None, max_pixels: int) -> Decoded:
-    file = _open(data)
+    file = Jpeg(data) if data.startswith(b"\xff\xd8\xff") else _open(data)
     if file is None:
         image, orientation = depth.load_tiff(data, max_pixels)
         return Decoded(image, image.size, _valid(orientation))
     size = file.size
     if math.prod(size) > max_pixels:
         raise Image.DecompressionBombError
-    if file.format == "JPEG":
-        scale = max(1, math.isqrt(math.prod(size) // min_pixels)) if min_pixels else 1
-        _load_jpeg(file, data, scale)
-        if _is_patched_up(file, data, scale):
-            raise EOFError("truncated")
+    if isinstance(file, Jpeg):
+        file.load_whole(min_pixels)
         return Decoded(file, size, _orientation(file))
     stated = _orientation(file) if file.format == "TIFF" else None  # loading erases it
     image = depth.load_8_bit(file, data)
@@ -126,12 +123,9 @@ def _decode(data: bytes, min_pixels: int | None, max_pixels: int) -> Decoded:
 
 def _open(data: bytes) -> ImageFile.ImageFile | None:
     """Read the header. None stands for a TIFF that is beyond Pillow."""
-    stream = io.BytesIO(data)
-    if data.startswith(_JPEG_START):
-        # Not through Image.open, which also parses the index of a phone's extra frames.
-        return JpegImagePlugin.JpegImageFile(stream)
+    formats = _heif_formats() if _HEIC.match(data) else _FORMATS
     try:
-        file = Image.open(stream, formats=_heif_formats() if _HEIC.match(data) else _FORMATS)
+        file = Image.open(io.BytesIO(data), formats=formats)
     except Image.UnidentifiedImageError:
         if _TIFF.match(data):
             return None
@@ -148,27 +142,6 @@ def _heif_formats() -> tuple[str, ...]:
         raise ImageError("HEIC needs an extra: pip install 'pse-dask[heic]'") from None
     pillow_heif.register_heif_opener()
     return ("HEIF",)
-
-
-def _load_jpeg(file: ImageFile.ImageFile, data: bytes, scale: int) -> None:
-    if scale > 1:
-        file.draft(None, (max(1, file.width // scale), max(1, file.height // scale)))
-    file.decodermaxblock = len(data)
-    file.load()
-
-
-def _is_patched_up(file: Image.Image, data: bytes, scale: int) -> bool:
-    """Whether the JPEG was cut short and then given an end marker.
-
-    libjpeg paints what is missing mid-grey and says nothing. A photo may really end in that grey,
-    but then more data before the marker would not change it.
-    """
-    if file.getpixel((-1, -1)) not in (128, (128, 128, 128)) or _JPEG_END not in data:
-        return False
-    longer = data[: data.rindex(_JPEG_END)] + bytes(256) + _JPEG_END
-    again = JpegImagePlugin.JpegImageFile(io.BytesIO(longer))
-    _load_jpeg(again, longer, scale)
-    return again.tobytes() != file.tobytes()
 
 
 def _orientation(file: Image.Image) -> int:

@@ -1,16 +1,17 @@
 """One input, of whichever kind, to a stream of entries."""
 
+import os
 import posixpath
 from collections.abc import Iterable, Iterator
 
 from pse_dask.errors import PseDaskError
 from pse_dask.inputs import names
 from pse_dask.inputs.archives import list_members
-from pse_dask.inputs.folders import has_image_content, list_files
+from pse_dask.inputs.folders import has_image_content, list_files, read_start
 from pse_dask.inputs.globs import Glob
 from pse_dask.inputs.manifests import ManifestColumns, is_manifest, read_manifest
 from pse_dask.inputs.uris import printable, to_uri
-from pse_dask.storage import Storage, join
+from pse_dask.storage import Storage, is_local, join
 
 Entry = tuple[str, str, str]  # key, uri, and the mask's uri or ""
 
@@ -34,6 +35,8 @@ def list_entries(
 
 def _list_file(location: str, storage: Storage, columns: ManifestColumns) -> Iterator[Entry]:
     name = posixpath.basename(location)
+    if is_local(location) and not os.path.isfile(location) and not names.is_image(name):
+        raise PseDaskError(f"{printable(location)} is not a regular file")
     if names.is_tar(name):
         yield from ((key, uri, "") for key, uri in list_members(location, storage))
     elif is_manifest(name):
@@ -55,7 +58,8 @@ def _list_file(location: str, storage: Storage, columns: ManifestColumns) -> Ite
 def _open_archives(files: Iterable[tuple[str, str, str]], storage: Storage) -> Iterator[Entry]:
     """Turn (name, location, mask location) into entries: one for an image, many for a tar."""
     for name, location, mask in files:
-        if names.is_tar(location):
+        # An archive that cannot be read stays one row, which fails with the reason.
+        if names.is_tar(location) and read_start(location, storage) is not None:
             for member, uri in list_members(location, storage):
                 yield f"{printable(name)}/{member}", uri, ""
         else:

@@ -6,7 +6,7 @@ import posixpath
 from collections.abc import Iterator
 from contextlib import suppress
 
-from pse_dask.errors import PseDaskError
+from pse_dask.errors import PseDaskError, StorageError
 from pse_dask.inputs.columns import ManifestColumns, ManifestError
 from pse_dask.inputs.tables import is_manifest, read_table
 from pse_dask.inputs.uris import printable
@@ -45,7 +45,9 @@ def read_manifest(
                     yield key or tidy, photo, mask and paths.resolve(mask)[1]
                 else:
                     without_path, first_without = without_path + 1, first_without or str(number)
-            except ManifestError as error:
+            except StorageError:
+                raise
+            except (ManifestError, PseDaskError) as error:
                 raise ManifestError(f"row {number}: {error}") from None
     except ManifestError as error:
         raise PseDaskError(f"{printable(location)}: {error}") from None

@@ -13,7 +13,8 @@ from pse_dask.inputs.uris import common_folder
 _TELL_PHOTOS_FROM_MASKS = """
 CREATE TABLE twice AS
     SELECT photos.id, masks.stem, masks.uri, key LIKE '%.png' AS png
-    FROM photos JOIN masks ON masks.stem = stem(key) AND masks.uri = photos.uri;
+    FROM photos CROSS JOIN masks ON masks.stem = stem(key) AND masks.uri = photos.uri
+    WHERE photos.uri BETWEEN (SELECT min(uri) FROM masks) AND (SELECT max(uri) FROM masks);
 CREATE INDEX twice_by_stem ON twice (stem, uri);
 DELETE FROM photos WHERE id > {known} AND id IN (
     SELECT twice.id FROM photos AS other CROSS JOIN twice ON twice.stem = stem(other.key)
@@ -34,7 +35,7 @@ UPDATE photos SET (mask, mask_error) = (
         iif(count(*) = 1, min(masks.uri), ''),
         iif(count(*) > 1, 'several masks: ' || min(name) || ' and ' || max(name), '')
     FROM masks WHERE stem = stem({name})
-) WHERE id > ? AND mask = ''
+) WHERE id > ? AND mask = '' AND mask_error = ''
 """
 
 
@@ -43,8 +44,7 @@ def pair(database: sqlite3.Connection, masks: Iterable[Entry], where: str, known
     database.create_function("stem", 1, stem, deterministic=True)
     database.execute("CREATE TABLE found (stem TEXT, uri TEXT, name TEXT)")
     found = ((stem(key), uri, key) for key, uri, _ in masks)
-    if not database.executemany("INSERT INTO found VALUES (?, ?, ?)", found).rowcount:
-        raise PseDaskError(f"no masks in {where}")
+    database.executemany("INSERT INTO found VALUES (?, ?, ?)", found)
     database.executescript("""
         CREATE TABLE masks (stem TEXT, uri TEXT, name TEXT, PRIMARY KEY (stem, uri)) WITHOUT ROWID;
         INSERT OR IGNORE INTO masks SELECT * FROM found ORDER BY stem, uri;
@@ -64,7 +64,7 @@ def _name_to_pair_by(database: sqlite3.Connection, where: str) -> str:
         if database.execute(f"SELECT 1 {paired} LIMIT 1").fetchone():
             return name
     (key,) = database.execute("SELECT key FROM photos ORDER BY id").fetchone() or ("",)
-    (other,) = database.execute("SELECT name FROM masks").fetchone() or ("only the photos",)
+    (other,) = database.execute("SELECT name FROM masks").fetchone() or ("no masks",)
     raise PseDaskError(
         f"no mask pairs with a photo: for {key} we looked for {stem(key)}.png "
         f"(or another image extension) in {where}, which has {other}"

@@ -23,6 +23,7 @@ from pse_dask.inputs.columns import (
     is_header,
     looks_like_path,
 )
+from pse_dask.inputs.names import is_image
 from pse_dask.inputs.uris import printable
 from pse_dask.storage import Storage
 
@@ -106,6 +107,8 @@ def _read_delimited(
     if len(header) == 1 and not is_header(header, wanted):
         wanted = ManifestColumns()  # the options are meant for another manifest
     positions = choose(header, sample[first:], wanted)
+    if len(header) == 1:
+        _check_for_spaced_columns([row[0] for row in sample[first:] if any(row)], exists)
     width = len(header)
     path, key, mask = (-1 if position is None else position for position in positions)
     repeated_header = header[path] if is_header(header, wanted) else None
@@ -126,6 +129,13 @@ def _read_delimited(
                 yield number, row[path], row[key], row[mask]
     except csv.Error as error:
         raise ManifestError(f"row {number + 1} has a stray or unclosed quote ({error})") from None
+
+
+def _check_for_spaced_columns(lines: list[str], exists: Callable[[str], bool]) -> None:
+    """Refuse lines such as `a.jpg 17` and `a.jpg a.png`, which would all fail as missing files."""
+    spaced = (any(map(is_image, re.split(r"[ ,;]+", line)[:-1])) for line in lines)
+    if lines and all(spaced) and not exists(lines[0]):
+        raise ManifestError("its lines hold more than a path; make it a .csv or .tsv")
 
 
 def _split(lines: list[str], delimiter: str) -> list[list[str]]:

@@ -1,0 +1,43 @@
+import pytest
+
+from pse_dask.inputs.catalog import Catalog
+from pse_dask.storage import Storage
+
+
+@pytest.fixture
+def catalogue():
+    """List inputs as planning does, and return the new rows."""
+
+    def rows(*inputs, masks=None, known=(), storage=None, **options):
+        with Catalog(storage or Storage()) as catalog:
+            catalog.add_known(row[:2] for row in known)
+            for location in inputs:
+                catalog.add_input(location, **options)
+            if masks is not None:
+                catalog.pair_masks(masks)
+            found = list(catalog.rows())
+            assert len(catalog) == len(found)
+            return found
+
+    return rows
+
+
+@pytest.fixture
+def keys(catalogue):
+    return lambda *inputs, **options: [row[0] for row in catalogue(*inputs, **options)]
+
+
+@pytest.fixture
+def counting():
+    """A Storage that notes each read."""
+
+    class Counting(Storage):
+        def __init__(self):
+            super().__init__()
+            self.reads = []
+
+        def read(self, uri, span=None, *, limit=None):
+            self.reads.append((uri, span))
+            return super().read(uri, span, limit=limit)
+
+    return Counting()

@@ -1,0 +1,76 @@
+import threading
+
+import pytest
+
+from pse_dask.errors import StorageError, TooLargeError
+from pse_dask.inputs import fetch as fetching
+from pse_dask.inputs.fetch import fetch, local_path
+from pse_dask.storage import Storage
+from tests.inputs.samples import write
+
+REMOTE = [f"memory://{number}" for number in range(100)]
+
+
+class Scripted(Storage):
+    def __init__(self, answer):
+        self.answer = answer
+
+    def read(self, uri, span=None, *, limit=None):
+        return self.answer(uri)
+
+
+def test_each_file_is_one_read_and_its_fault_stays_its_own(tmp_path, s3, counting):
+    s3.upload(write(tmp_path, {"a": b"a", "big": b"12345", "empty": b""}), "in")
+    names = ["a", "gone", "big", "empty"]
+    uris = [f"{folder}/{name}" for name in names for folder in (tmp_path, f"{s3.url}/in")]
+    items = [i if isinstance(i, bytes) else type(i) for i in fetch(uris, counting, max_bytes=4)]
+    assert items[::2] == items[1::2] == [b"a", FileNotFoundError, TooLargeError, b""]
+    assert sorted(counting.reads) == sorted((uri, None) for uri in uris)
+    assert [local_path(uri) for uri in uris[:2]] == [uris[0], None]
+
+
+def test_an_outage_is_raised_after_the_files_before_it():
+    def answer(uri):
+        if uri == REMOTE[2]:
+            raise StorageError("outage")
+        return uri.encode()
+
+    items = fetch(REMOTE, Scripted(answer), max_bytes=100)
+    assert [next(items), next(items)] == [b"memory://0", b"memory://1"]
+    with pytest.raises(StorageError):
+        next(items)
+
+
+def test_remote_reads_overlap_and_come_in_order():
+    together = threading.Barrier(5, timeout=20)
+
+    def answer(uri):
+        together.wait()
+        return uri.encode()
+
+    assert list(fetch(REMOTE, Scripted(answer), max_bytes=100)) == [uri.encode() for uri in REMOTE]
+
+
+@pytest.mark.parametrize(("size", "most"), [(10, 16), (32 * 2**20, 2)])
+def test_reading_ahead_is_bounded_in_count_and_bytes(size, most):
+    data, uris = bytes(size), iter(REMOTE)
+    items = fetch(uris, Scripted(lambda uri: data), max_bytes=size)
+    for _ in range(50):
+        next(items)
+    assert 100 - len(list(uris)) - 49 == most <= fetching._AHEAD_READS
+
+
+def test_closing_does_not_wait_for_a_stalled_read():
+    release, finished = threading.Event(), []
+
+    def answer(uri):
+        if uri != REMOTE[0]:
+            release.wait(20)
+            finished.append(uri)
+        return b"data"
+
+    items = fetch(REMOTE, Scripted(answer), max_bytes=100)
+    next(items)
+    items.close()
+    assert not finished
+    release.set()
