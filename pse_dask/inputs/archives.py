@@ -3,10 +3,10 @@
 import logging
 import os
 import posixpath
+import re
 import tarfile
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
 from tarfile import BLOCKSIZE
 from typing import BinaryIO
 
@@ -17,10 +17,18 @@ from pse_dask.storage import Storage
 
 log = logging.getLogger(__name__)
 
+_NAME, _SIZE, _CHECKSUM, _TYPE = slice(0, 100), slice(124, 136), slice(148, 156), slice(156, 157)
+_MAGIC, _PREFIX = slice(257, 263), slice(345, 500)
+_FILE_TYPES = (tarfile.REGTYPE, tarfile.AREGTYPE, tarfile.CONTTYPE)
+_LINK_TYPES = (tarfile.LNKTYPE, tarfile.SYMTYPE)
+_PAX_RECORD = re.compile(rb"^\d+ (path|size)=(.*)$", re.MULTILINE)
+_ZEROS = bytes(BLOCKSIZE)
 _MOST_PADDING = 2**20  # more zeros than this are a download that never finished
-_TYPE_FLAG = slice(156, 157)
-_PLAIN_TYPES = (tarfile.REGTYPE, tarfile.AREGTYPE, tarfile.CONTTYPE)
 _COMPRESSED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"PK\x03\x04")
+
+
+class _DamagedError(Exception):
+    """No header can be read at this offset."""
 
 
 def list_members(archive: str, storage: Storage) -> Iterator[tuple[str, str]]:
@@ -30,52 +38,89 @@ def list_members(archive: str, storage: Storage) -> Iterator[tuple[str, str]]:
     that was cut, or else a row that stands for the rest.
     """
     with storage.open(archive) as file:
-        size = file.seek(0, os.SEEK_END)
+        length = file.seek(0, os.SEEK_END)
         file.seek(0)
         if file.read(8).startswith(_COMPRESSED):
             raise PseDaskError(
                 f"{printable(archive)} is compressed, so it cannot be read in place; decompress it"
             )
-        offset = listed_to = 0
-        while True:
-            for info, next_offset in _headers(file, offset):
-                offset = next_offset
-                if member := _image_member(archive, file, info):
-                    listed_to = member.stop
-                    yield printable(posixpath.normpath(info.name).lstrip("/")), member.uri
-            file.seek(offset)
-            rest = file.read(_MOST_PADDING)
-            padding = (len(rest) - len(rest.lstrip(b"\0"))) // BLOCKSIZE * BLOCKSIZE
-            if not padding or padding == _MOST_PADDING:
-                break
-            if not any(rest[padding:]):
-                return
-            offset += padding  # `cat` has joined another archive on
-    log.warning("%s is cut short or damaged at byte %d", printable(archive), min(offset, size))
-    if listed_to <= size:
-        name = f"(rest of {posixpath.basename(archive)} from byte {offset})"
-        yield printable(name), Member(archive, offset, offset, 0).uri
+        stop = 0
+        try:
+            for name, header, start, size in _entries(file):
+                if _is_image(name, file, size):
+                    stop = start + BLOCKSIZE + size
+                    member = Member(archive, start, stop, zlib.crc32(header))
+                    yield printable(posixpath.normpath(name).lstrip("/")), member.uri
+        except _DamagedError as damage:
+            offset = min(damage.args[0], length)
+            log.warning("%s is cut short or damaged at byte %d", printable(archive), offset)
+            if stop <= length:
+                name = f"(rest of {posixpath.basename(archive)} from byte {offset})"
+                yield printable(name), Member(archive, offset, offset, 0).uri
 
 
-def _headers(file: BinaryIO, offset: int) -> Iterator[tuple[tarfile.TarInfo, int]]:
-    """Yield each header from `offset` on, and where the next begins, until one is unreadable."""
-    file.seek(offset)
-    with suppress(tarfile.TarError), tarfile.TarFile(fileobj=file, encoding="utf-8") as tar:
-        while info := tar.next():
-            tar.members.clear()  # type: ignore[attr-defined]  # or it keeps every header
-            yield info, tar.offset
+def _entries(file: BinaryIO) -> Iterator[tuple[str, bytes, int, int]]:
+    """Yield the name, header, offset and size of each file or link, with `file` at its data.
+
+    `tarfile` takes over twice as long, keeps every header, and takes damage for the end.
+    """
+    offset = padding = 0
+    extended: dict[bytes, bytes] = {}  # what one header says about the next
+    while True:
+        file.seek(offset)
+        header = file.read(BLOCKSIZE)
+        if padding and not header.strip(b"\0") and len(header) < BLOCKSIZE:
+            return
+        if header == _ZEROS and padding < _MOST_PADDING:  # `cat` may have joined another on
+            offset, padding = offset + BLOCKSIZE, padding + BLOCKSIZE
+            continue
+        try:
+            size = _checked_size(header, extended)
+        except ValueError:
+            raise _DamagedError(offset - padding) from None
+        kind = header[_TYPE]
+        if kind == tarfile.XHDTYPE:
+            extended.update(_PAX_RECORD.findall(file.read(size)))
+        elif kind == tarfile.GNUTYPE_LONGNAME:
+            extended[b"path"] = file.read(size).rstrip(b"\0")
+        elif kind != tarfile.GNUTYPE_LONGLINK:
+            if kind in _FILE_TYPES or kind in _LINK_TYPES:
+                name = extended.get(b"path") or _name(header)
+                yield name.decode(errors="surrogateescape"), header, offset, size
+            extended.clear()
+        offset, padding = offset + BLOCKSIZE + size + -size % BLOCKSIZE, 0
 
 
-def _image_member(archive: str, file: BinaryIO, info: tarfile.TarInfo) -> Member | None:
-    named = names.is_image(info.name)
-    if info.isdir() or names.is_junk(info.name) or (not named and names.has_extension(info.name)):
-        return None
-    start = info.offset_data - BLOCKSIZE
-    file.seek(start)
-    header = file.read(BLOCKSIZE)
-    if not named and not names.starts_like_image(file.read(min(info.size, names.SIGNATURE_BYTES))):
-        return None
-    return Member(archive, start, info.offset_data + info.size, zlib.crc32(header))
+def _checked_size(header: bytes, extended: dict[bytes, bytes]) -> int:
+    # Zeros add nothing to the sum, and the checksum's own field counts as eight spaces.
+    total = sum(header.replace(b"\0", b"")) - sum(header[_CHECKSUM]) + 8 * ord(" ")
+    if len(header) < BLOCKSIZE or _number(header[_CHECKSUM]) != total:
+        raise ValueError("not a tar header")
+    size = int(extended.get(b"size") or _number(header[_SIZE]))
+    if size < 0:
+        raise ValueError("a negative size")
+    return size
+
+
+def _number(field: bytes) -> int:
+    if field.startswith(b"\x80"):  # GNU's form for what octal cannot hold
+        return int.from_bytes(field[1:])
+    return int(field.strip(b"\0 ") or b"0", 8)
+
+
+def _name(header: bytes) -> bytes:
+    name = header[_NAME].partition(b"\0")[0]
+    prefix = header[_PREFIX].partition(b"\0")[0] if header[_MAGIC] == b"ustar\0" else b""
+    return prefix + b"/" + name if prefix else name
+
+
+def _is_image(name: str, file: BinaryIO, size: int) -> bool:
+    if not names.is_image(name) and (
+        names.has_extension(name)
+        or not names.starts_like_image(file.read(min(size, names.SIGNATURE_BYTES)))
+    ):
+        return False
+    return not names.is_junk(name)
 
 
 def extract(member: Member, block: bytes, block_start: int) -> bytes | ImageError:
@@ -88,6 +133,6 @@ def extract(member: Member, block: bytes, block_start: int) -> bytes | ImageErro
         return ImageError("archive changed: it was rewritten after planning")
     if len(block) < stop:
         return ImageError("truncated archive: it ends before this member does")
-    if header[_TYPE_FLAG] not in _PLAIN_TYPES:
+    if header[_TYPE] in _LINK_TYPES:
         return ImageError("link in an archive: pack it with `tar -h --hard-dereference`")
     return block[start + BLOCKSIZE : stop]

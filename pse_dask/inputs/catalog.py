@@ -4,7 +4,7 @@ import os
 import sqlite3
 from collections.abc import Iterable, Iterator
 from types import TracebackType
-from typing import Self
+from typing import Any, Self
 
 from pse_dask.errors import PseDaskError, StorageError
 from pse_dask.inputs.listing import Entry, list_entries
@@ -28,7 +28,7 @@ CREATE TABLE photos (
 _FIND_REPEATS = """
 DROP TABLE IF EXISTS repeats;
 CREATE TABLE repeats AS
-    SELECT min(id) AS first, json_group_array(id) AS ids, min(uri) != max(uri) AS clash,
+    SELECT min(id) AS first, min(uri) != max(uri) AS clash,
         min(nullif(mask, '')) AS one, max(mask) AS other
     FROM photos GROUP BY key HAVING count(*) > 1;
 """
@@ -38,15 +38,19 @@ CROSS JOIN photos AS a ON a.id = first CROSS JOIN photos AS b ON b.key = a.key A
 WHERE clash LIMIT 1
 """
 _DROP_REPEATS = """
-UPDATE photos SET
-    mask = iif(one = other, one, ''),
-    mask_error = iif(one = other, '', 'several masks: ' || one || ' and ' || other)
-FROM repeats WHERE photos.id = first AND first > {known} AND other != '';
-DELETE FROM photos WHERE id IN (
-    SELECT value FROM repeats, json_each(ids) WHERE value != first ORDER BY value
+DELETE FROM repeats WHERE first <= {known} OR other = '';
+CREATE INDEX repeats_by_first ON repeats (first);
+UPDATE photos SET (mask, mask_error) = (
+    SELECT
+        CASE WHEN one = other THEN one ELSE '' END,
+        CASE WHEN one = other THEN '' ELSE 'several masks: ' || one || ' and ' || other END
+    FROM repeats WHERE first = photos.id
+) WHERE id IN (SELECT first FROM repeats);
+DELETE FROM photos WHERE id > {known} AND id NOT IN (
+    SELECT min(id) FROM photos GROUP BY key HAVING min(id) > {known} ORDER BY 1
 );
-DROP TABLE repeats;
 """
+_LOCAL_ENDS = "SELECT min(uri), max(uri) FROM photos WHERE id > ? AND uri GLOB '/*'"
 
 
 class Catalog:
@@ -75,7 +79,8 @@ class Catalog:
     ) -> None:
         self._database.close()
         code = getattr(error, "sqlite_errorname", "")
-        if code == "SQLITE_INTERRUPT":
+        # SQLite swallows what its callbacks raise, and ours raise only on a signal.
+        if code == "SQLITE_INTERRUPT" or (code and "user-defined function" in str(error)):
             raise KeyboardInterrupt from None
         if code.startswith(("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_CANTOPEN")):
             raise StorageError(
@@ -104,12 +109,9 @@ class Catalog:
         before = self._last_id()
         if not self._insert(list_entries(location, self._storage, columns, map(absolute, exclude))):
             raise PseDaskError(f"no images in {printable(location)}")
-        first, last, has_masks = self._database.execute(
-            """SELECT min(uri) FILTER (WHERE uri GLOB '/*'), max(uri) FILTER (WHERE uri GLOB '/*'),
-                max(mask != '') FROM photos WHERE id > ?""",
-            (before,),
-        ).fetchone()
-        self.has_masks |= bool(has_masks)
+        if self._one("SELECT 1 FROM photos WHERE id > ? AND mask != ''", before):
+            self.has_masks = True
+        first, last = self._one(_LOCAL_ENDS, before)
         if first:
             root = os.path.dirname(common_folder(first, last))
             while not os.path.isdir(root):
@@ -132,8 +134,7 @@ class Catalog:
     def __len__(self) -> int:
         """The number of new rows."""
         self._merge_repeats()
-        count = "SELECT count(*) FROM photos WHERE id > ?"
-        return self._database.execute(count, (self._known,)).fetchone()[0]
+        return self._one("SELECT count(*) FROM photos WHERE id > ?", self._known)[0]
 
     def rows(self) -> Iterator[tuple[str, str, str, str]]:
         """Stream (key, uri, mask_uri, mask_error) for the new rows, with "" where there is none."""
@@ -141,8 +142,11 @@ class Catalog:
         select = "SELECT key, uri, mask, mask_error FROM photos WHERE id > ? ORDER BY id"
         return self._database.execute(select, (self._known,))
 
+    def _one(self, query: str, *parameters: object) -> Any:
+        return self._database.execute(query, parameters).fetchone()
+
     def _last_id(self) -> int:
-        return self._database.execute("SELECT max(id) FROM photos").fetchone()[0] or 0
+        return self._one("SELECT max(id) FROM photos")[0] or 0
 
     def _insert(self, entries: Iterable[Entry]) -> int:
         self._unique = False
@@ -153,7 +157,7 @@ class Catalog:
         if self._unique:
             return
         self._database.executescript(_FIND_REPEATS)
-        if clash := self._database.execute(_FIRST_CLASH).fetchone():
+        if clash := self._one(_FIRST_CLASH):
             row, key, uri, other = clash
             if row <= self._known:
                 raise PseDaskError(
@@ -164,5 +168,6 @@ class Catalog:
                 f"two images have the key {key}: {uri} and {other}; "
                 "give their common folder as one input, or a manifest with a key for each"
             )
-        self._database.executescript(_DROP_REPEATS.format(known=self._known))
+        if self._one("SELECT 1 FROM repeats"):
+            self._database.executescript(_DROP_REPEATS.format(known=self._known))
         self._unique = True

@@ -26,6 +26,8 @@ def to_uint8(samples: NDArray) -> NDArray[np.uint8]:
         return _floats_to_uint8(samples)
     used = high.bit_length()
     depth = next((depth for depth in _SENSOR_DEPTHS if used <= depth), used)
+    if 8 < depth < 16 and not (samples % 257).any():  # a dark picture, widened from 8 bits to 16
+        depth = 16
     scaled = np.empty(samples.shape, np.uint8)
     return np.right_shift(samples, depth - 8, out=scaled, casting="unsafe")
 

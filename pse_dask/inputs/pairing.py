@@ -9,10 +9,11 @@ from pse_dask.inputs.names import stem
 from pse_dask.inputs.uris import common_folder
 
 # A file listed both as a photo and as a mask is the mask if a better photo shares its stem:
-# one that is not listed as a mask or, beside a PNG, one that is no PNG.
+# one that is not listed as a mask or whose format is less usual for masks.
 _TELL_PHOTOS_FROM_MASKS = """
 CREATE TABLE twice AS
-    SELECT photos.id, masks.stem, masks.uri, key LIKE '%.png' AS png
+    SELECT photos.id, masks.stem, masks.uri,
+        2 * (key LIKE '%.png') + (key LIKE '%.bmp' OR key LIKE '%.gif') AS masklike
     FROM photos CROSS JOIN masks ON masks.stem = stem(key) AND masks.uri = photos.uri
     WHERE photos.uri BETWEEN (SELECT min(uri) FROM masks) AND (SELECT max(uri) FROM masks);
 CREATE INDEX twice_by_stem ON twice (stem, uri);
@@ -20,7 +21,8 @@ DELETE FROM photos WHERE id > {known} AND id IN (
     SELECT twice.id FROM photos AS other CROSS JOIN twice ON twice.stem = stem(other.key)
     WHERE NOT EXISTS (
         SELECT 1 FROM twice AS sibling
-        WHERE sibling.stem = twice.stem AND sibling.uri = other.uri AND sibling.png >= twice.png
+        WHERE sibling.stem = twice.stem AND sibling.uri = other.uri
+            AND sibling.masklike >= twice.masklike
     )
 );
 DELETE FROM masks WHERE (stem, uri) IN (
@@ -32,8 +34,9 @@ DROP TABLE twice;
 _PAIR = """
 UPDATE photos SET (mask, mask_error) = (
     SELECT
-        iif(count(*) = 1, min(masks.uri), ''),
-        iif(count(*) > 1, 'several masks: ' || min(name) || ' and ' || max(name), '')
+        CASE WHEN count(*) = 1 THEN min(masks.uri) ELSE '' END,
+        CASE WHEN count(*) > 1 THEN 'several masks: ' || min(name) || ' and ' || max(name)
+            ELSE '' END
     FROM masks WHERE stem = stem({name})
 ) WHERE id > ? AND mask = '' AND mask_error = ''
 """

@@ -17,9 +17,9 @@ def read(rows, storage=None, max_bytes=10**6):
     return [item if isinstance(item, bytes) else str(item).partition(":")[0] for item in items]
 
 
-@pytest.mark.parametrize("format", [tarfile.PAX_FORMAT, tarfile.GNU_FORMAT])
+@pytest.mark.parametrize("format", [tarfile.PAX_FORMAT, tarfile.GNU_FORMAT, tarfile.USTAR_FORMAT])
 def test_members_are_read_in_place_and_in_file_order(tmp_path, catalogue, format):
-    long = "猫/" + "x" * 200 + ".PNG"
+    long = "猫" * 40 + "/" + "x" * 90 + ".PNG"
     others = {"3.json": b"{}", "._3.jpg": b"junk", "README": b"words"}
     members = PHOTOS | others | {f"./{long}": b"long", "nameless": JPEG, "empty.jpg": b""}
     rows = catalogue(write(tmp_path, {"0.tar": tar(members, format)}) / "0.tar")
@@ -32,6 +32,17 @@ def test_shards_in_a_folder_or_a_list_are_part_of_the_key(tmp_path, keys):
     write(tmp_path, shards | {"0.parquet": b"", "0_stats.json": b"", "shards.txt": b"0.tar\n1.tar"})
     expected = ["0.tar/3.jpg", "0.tar/1.jpg", "0.tar/2.jpg", "1.tar/a.jpg"]
     assert keys(tmp_path) == keys(tmp_path / "shards.txt") == expected
+
+
+@pytest.mark.parametrize("format", [tarfile.PAX_FORMAT, tarfile.GNU_FORMAT])
+def test_folders_and_members_past_8_gigabytes_are_stepped_over(tmp_path, catalogue, format):
+    folder, video = tarfile.TarInfo("folder.jpg"), tarfile.TarInfo("video.mp4")
+    folder.type, video.size = tarfile.DIRTYPE, 2**33
+    with open(tmp_path / "0.tar", "wb") as file:
+        file.write(folder.tobuf(format) + video.tobuf(format))
+        file.seek(video.size, io.SEEK_CUR)  # a hole, which takes no room
+        file.write(tar(PHOTOS, format))
+    assert read(catalogue(tmp_path)) == list(PHOTOS.values())
 
 
 def test_joined_archives_are_read_to_the_end(tmp_path, catalogue):

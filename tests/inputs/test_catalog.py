@@ -99,6 +99,12 @@ def test_masks_beside_their_photos(tmp_path, catalogue, photos, masks):
     assert catalogue(f"{tmp_path}{photos}", known=rows, **options) == []
 
 
+def test_of_two_files_side_by_side_the_format_tells_the_mask(tmp_path, catalogue):
+    touch(tmp_path, "a.jpg", "a.bmp", "b.tif", "b.png", "c.jpg", "c.webp")
+    expected = {"a.jpg": "a.bmp", "b.tif": "b.png", "c.jpg": "", "c.webp": ""}
+    assert paired(catalogue(tmp_path, masks=tmp_path)) == expected
+
+
 def test_photos_inside_the_mask_folder(tmp_path, catalogue):
     touch(tmp_path, "a.png", "photos/a.png")
     rows = catalogue(tmp_path / "photos", masks=tmp_path, exclude=[tmp_path])
