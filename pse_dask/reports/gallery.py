@@ -1,0 +1,185 @@
+"""A few telling images: photo, mask, and each store's map. No other map is read."""
+
+import io
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+
+from pse_dask.errors import ImageError, StorageError
+from pse_dask.inputs.fetch import fetch
+from pse_dask.inputs.masks import decode_mask
+from pse_dask.inputs.photos import decode_photo
+from pse_dask.reports.entries import Entry
+from pse_dask.reports.measures import OF_AN_IMAGE
+from pse_dask.scaling import fit
+from pse_dask.settings import Execution
+from pse_dask.store.reader import Store
+
+_SIDE = 320
+_LIMITS = Execution()
+
+Ids = NDArray[np.uint64]
+_Decoder = Callable[[bytes], NDArray[np.uint8]]
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A small picture as WebP, or the reason that there is none."""
+
+    caption: str
+    picture: bytes | str
+    score: float | None = None
+    colour: str | None = None
+
+
+@dataclass(frozen=True)
+class Example:
+    key: str
+    tiles: list[Tile]
+
+
+@dataclass(frozen=True)
+class Gallery:
+    cohort: Sequence[Entry]
+    ranked_by: str
+    candidates: int
+    shelves: dict[str, list[Example]]
+
+
+def hang(cohort: Sequence[Entry], count: int, seed: int) -> Gallery:
+    """Choose up to `count` images for each shelf, by the scores of the cohort's leader."""
+    leader = cohort[0]
+    # Without a mask that holds an object there is no F, and the map's own confidence stands in.
+    figure = "max_f" if np.isfinite(leader.figures.get("max_f", ())).any() else "confidence"
+    ids = leader.ids[np.isfinite(leader.figures[figure])]
+    shared = reduce(np.intersect1d, (entry.ids for entry in cohort), ids)
+    ids = shared if len(shared) else ids
+    curator = _Curator(cohort, figure)
+    shelves = {
+        title: [curator.example(image) for image in chosen]
+        for title, chosen in _choose(cohort, ids, figure, count, seed).items()
+        if len(chosen)
+    }
+    return Gallery(cohort, OF_AN_IMAGE[figure], len(ids), shelves)
+
+
+def _choose(
+    cohort: Sequence[Entry], ids: Ids, figure: str, count: int, seed: int
+) -> dict[str, Ids]:
+    """No image is chosen twice, and in a small store the shelves share what there is."""
+    scores = np.array([_figure_of(entry, figure, ids) for entry in cohort])
+    best, worst = ("Best", "Worst") if figure == "max_f" else ("Most confident", "Least confident")
+    orders = {best: np.argsort(-scores[0]), worst: np.argsort(scores[0])}
+    spread = np.nanmax(scores, axis=0) - np.nanmin(scores, axis=0)
+    if spread.any():
+        orders["Where the stores differ most"] = np.argsort(-spread)
+    orders["At random"] = np.random.default_rng(seed).permutation(len(ids))
+
+    count = min(count, -(-len(ids) // len(orders)))
+    free = np.ones(len(ids), bool)
+    chosen = {}
+    for title, order in orders.items():
+        places = order[free[order]][:count]
+        free[places] = False
+        chosen[title] = ids[places]
+    return chosen
+
+
+def _figure_of(entry: Entry, figure: str, ids: Ids) -> NDArray[np.float32]:
+    """NaN for an image that the store has not finished, or has no such figure for."""
+    values = np.full(len(ids), np.nan, np.float32)
+    if figure in entry.figures:
+        held = np.isin(ids, entry.ids, assume_unique=True)
+        values[held] = entry.figures[figure][entry.places(ids[held])]
+    return values
+
+
+class _Curator:
+    """Makes the tiles of one cohort. A photo or mask that is out of reach costs only its tile."""
+
+    def __init__(self, cohort: Sequence[Entry], figure: str) -> None:
+        self._stores = {entry: Store(entry.group) for entry in cohort}
+        self._figure = figure
+        self._storage = cohort[0].group.storage
+        self._unreachable: dict[str, str] = {}
+
+    def example(self, image: np.uint64) -> Example:
+        found = {entry: int(entry.ids.searchsorted(image)) for entry in self._stores}
+        places = {entry: at for entry, at in found.items() if image in entry.ids[at : at + 1]}
+        leader = next(iter(places))
+
+        def cell(name: str, entry: Entry = leader) -> Any:
+            row = int(entry.rows[places[entry]])
+            return entry.group.read_rows(name, range(row, row + 1)).item()
+
+        size = fit((cell("height"), cell("width")), _SIDE)
+        tiles = []
+        if any(entry.has_photos for entry in self._stores):
+            uris = (cell("uri", entry) for entry in places if entry.has_photos)
+            tiles.append(Tile("photo", self._file(uris, _photo, size)))
+        if leader.evaluated:
+            tiles.append(Tile("mask", self._file([cell("mask_uri")], _mask, size)))
+        tiles += [self._map(entry, places.get(entry), size) for entry in self._stores]
+        return Example(cell("key"), tiles)
+
+    def _map(self, entry: Entry, place: int | None, size: tuple[int, int]) -> Tile:
+        caption = entry.label if len(self._stores) > 1 else "map"
+        if place is None:
+            return Tile(caption, "not in this store", colour=entry.colour)
+        saliency = self._stores[entry].read(int(entry.rows[place]), enlarge=False)
+        score = entry.figures[self._figure][place] if self._figure in entry.figures else np.nan
+        return Tile(
+            caption, _webp(saliency, size), None if np.isnan(score) else score, entry.colour
+        )
+
+    def _file(self, uris: Iterable[str], decode: _Decoder, size: tuple[int, int]) -> bytes | str:
+        """The first of these files that can be shown."""
+        reason = "none"
+        for uri in filter(None, uris):
+            try:
+                pixels = decode(self._read(uri))
+            except FileNotFoundError:
+                reason = "moved or deleted"
+            except PermissionError:
+                reason = "permission denied"
+            except (ImageError, StorageError) as error:
+                reason = self._storage.redact(str(error))
+            else:
+                return _webp(pixels, size)
+        return reason
+
+    def _read(self, uri: str) -> bytes:
+        # Each attempt on a server that is down waits out all of its retries, so one is enough.
+        server = "/".join(uri.split("/")[:3])
+        if server in self._unreachable:
+            raise StorageError(self._unreachable[server])
+        try:
+            with closing(fetch([uri], self._storage, max_bytes=_LIMITS.max_bytes)) as files:
+                data = next(files)
+        except StorageError:
+            self._unreachable[server] = f"cannot reach {server}"
+            raise
+        if isinstance(data, Exception):
+            raise data
+        return data
+
+
+def _photo(data: bytes) -> NDArray[np.uint8]:
+    return decode_photo(data, min_pixels=_SIDE**2, max_pixels=_LIMITS.max_pixels).pixels
+
+
+def _mask(data: bytes) -> NDArray[np.uint8]:
+    return decode_mask(data, None, max_pixels=_LIMITS.max_pixels).pixels * np.uint8(255)
+
+
+def _webp(pixels: NDArray[np.uint8], size: tuple[int, int]) -> bytes:
+    file = io.BytesIO()
+    small = Image.fromarray(pixels).resize(size[::-1], Image.Resampling.HAMMING, reducing_gap=2)
+    small.save(file, "WEBP", quality=80, method=1)
+    return file.getvalue()

@@ -1,0 +1,143 @@
+"""From stores to the page."""
+
+import base64
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+import jinja2
+
+import pse_dask
+from pse_dask.errors import UsageError
+from pse_dask.reports import bootstrap
+from pse_dask.reports.charts import COLOURS, draw_curves, draw_histograms, tabulate_curves
+from pse_dask.reports.cohorts import compare, form_cohorts
+from pse_dask.reports.entries import Entry
+from pse_dask.reports.gallery import hang
+from pse_dask.reports.measures import OF_A_SET
+from pse_dask.storage import Location, Storage, absolute, join
+from pse_dask.store.group import Group
+from pse_dask.store.layout import Status
+
+CURVES_CSV = "curves.csv"
+
+
+def report(
+    stores: Location | Iterable[Location],
+    out: Location,
+    *,
+    labels: Sequence[str] | None = None,
+    curves: Location | None = None,
+    examples: int = 6,
+    seed: int = 0,
+    storage_options: Mapping[str, Any] | None = None,
+) -> str:
+    """Write one self-contained HTML page about one store or several, and return its location.
+
+    Parameters
+    ----------
+    stores
+        Finished or not, with masks or without. The first is compared with each of the others.
+    out
+        The HTML file: a local path or an fsspec URL.
+    labels
+        A name for each store. By default, the end of its location.
+    curves
+        A folder to write the curves to as well, as CSV and SVG.
+    examples
+        How many of the best, of the worst and of random images to show. With 0, the page holds
+        no photo, map or mask.
+    seed
+        Decides the bootstrap's draws and the random images.
+    storage_options
+        Passed to fsspec for every URL.
+    """
+    storage, out = Storage(storage_options), absolute(out)
+    given = [stores] if isinstance(stores, str | os.PathLike) else stores
+    locations = [absolute(location) for location in given]
+    labels = list(labels or _label(locations))
+    if not locations:
+        raise UsageError("give at least one store")
+    if len(set(locations)) < len(locations):
+        raise UsageError("a store is given twice")
+    if not len(locations) == len(labels) == len(set(labels)):
+        raise UsageError(f"give --label once for each of the {len(locations)} stores, each its own")
+    if min(examples, seed) < 0:
+        raise UsageError("--examples and --seed cannot be negative")
+    if storage.kind(out) == "folder":
+        raise UsageError(f"--out names the HTML file, and {out} is a folder")
+
+    groups = [Group.open(location, storage) for location in locations]
+    entries = [
+        Entry.read(group, _printable(label), colour, seed)
+        for group, label, colour in zip(groups, labels, cycle(COLOURS))
+    ]
+    scored = [entry for entry in entries if entry.evaluated]
+    if curves is not None and not scored:
+        raise UsageError("--curves needs a store with images that were scored against masks")
+
+    charts, table = (draw_curves(scored), tabulate_curves(scored)) if scored else ([], b"")
+    cohorts = form_cohorts(entries)
+    page = _template().render(
+        entries=entries,
+        scored=scored,
+        measures={
+            name: measure
+            for name, measure in OF_A_SET.items()
+            if any(name in entry.bootstrap.resampled for entry in scored)
+        },
+        comparisons=[found for cohort in cohorts if (found := compare(cohort, seed))],
+        curves=charts,
+        curves_csv=table,
+        histograms=draw_histograms(entries),
+        galleries=[hang(cohort, examples, seed) for cohort in cohorts if examples],
+        seed=seed,
+    )
+    storage.write(out, page.encode(errors="backslashreplace"))
+    if curves is not None:
+        for name, data in {CURVES_CSV: table, **{c.name: c.svg for c in charts}}.items():
+            storage.write(join(absolute(curves), name), data)
+    return out
+
+
+def _label(locations: Sequence[str]) -> list[str]:
+    """The shortest endings of the locations that tell them apart."""
+    paths = [location.removesuffix(".zarr").split("/") for location in locations]
+    for depth in range(1, max(map(len, paths), default=0) + 1):
+        labels = ["/".join(path[-depth:]) for path in paths]
+        if len(set(labels)) == len(labels):
+            return labels
+    return list(locations)
+
+
+def _printable(text: str) -> str:
+    """Spell out control codes, which SVG forbids and which would hide in a page."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def _data_url(data: bytes, media_type: str) -> str:
+    return f"data:{media_type};base64,{base64.b64encode(data).decode()}"
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "data_url": _data_url,
+        "printable": _printable,
+        "thousands": "{:,}".format,
+        "signed": lambda number: f"{number:+.{2 if abs(number) < 10 else 1}f}".replace("-", "−"),
+    }
+    environment.globals |= {
+        "CURVES_CSV": CURVES_CSV,
+        "Status": Status,
+        "bootstrap": bootstrap,
+        "version": pse_dask.__version__,
+    }
+    return environment.get_template("page.html")
