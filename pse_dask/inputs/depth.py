@@ -47,17 +47,29 @@ def _floats_to_uint8(samples: NDArray) -> NDArray[np.uint8]:
 
 def load_8_bit(image: ImageFile.ImageFile, data: bytes) -> Image.Image:
     """Decode `image`, just opened from `data`, to a mode with at most 8 bits a sample."""
-    deep_colour = bool(image.tile) and ";16" in _raw_mode(image.tile[0].args)
+    raw_mode = _raw_mode(image)
+    if image.mode in ("F", "I") and image.tile[0].codec_name == "libtiff":
+        # libtiff hands over native bytes, which Pillow would swap a second time.
+        _set_raw_mode(image, raw_mode.replace("B", "N"))
     image.load()
     if image.mode == "F" or image.mode.startswith("I"):
         return _scale_grey(image)
-    if deep_colour and image.format != "BMP" and image.mode in ("RGB", "RGBA"):
+    if ";16" in raw_mode and image.format != "BMP" and image.mode in ("RGB", "RGBA"):
         return _scale_colour(image, data)
     return image
 
 
-def _raw_mode(args: object) -> str:
+def _raw_mode(image: ImageFile.ImageFile) -> str:
+    """How Pillow will unpack the samples, such as "RGB;16B"."""
+    args = image.tile[0].args if image.tile else ""
     return str(args[0] if isinstance(args, tuple) else args)
+
+
+def _set_raw_mode(image: ImageFile.ImageFile, mode: str) -> None:
+    image.tile = [
+        tile._replace(args=(mode, *tile.args[1:]) if isinstance(tile.args, tuple) else mode)
+        for tile in image.tile
+    ]
 
 
 def _scale_grey(image: Image.Image) -> Image.Image:
@@ -84,14 +96,10 @@ def _scale_colour(image: Image.Image, data: bytes) -> Image.Image:
 def _low_bytes(data: bytes) -> NDArray[np.uint8]:
     """Decode once more in the other byte order, which makes Pillow keep the other byte."""
     image = Image.open(io.BytesIO(data), formats=("PNG", "TIFF"))
-    mode = _raw_mode(image.tile[0].args)
+    mode = _raw_mode(image)
     # Grey with alpha has no such twin, but its four bytes can be read as four channels.
     grey = mode == "LA;16B"
-    mode = "RGBA" if grey else mode[:-1] + _OTHER_BYTE[mode[-1]]
-    image.tile = [
-        tile._replace(args=(mode, *tile.args[1:]) if isinstance(tile.args, tuple) else mode)
-        for tile in image.tile
-    ]
+    _set_raw_mode(image, "RGBA" if grey else mode[:-1] + _OTHER_BYTE[mode[-1]])
     return np.asarray(image)[..., [1, 1, 1, 3]] if grey else np.asarray(image)
 
 

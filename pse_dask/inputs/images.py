@@ -18,6 +18,7 @@ from pse_dask.inputs.jpeg import Jpeg
 _FORMATS = ("PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF")
 _TIFF = re.compile(rb"II[*+]\0|MM\0[*+]")
 _HEIC = re.compile(rb"....ftyp(he[iv][cxms]|m[is]f1(?!.{0,24}avif))", re.DOTALL)
+_AVIF_EXIF_ITEM = re.compile(rb"(?<=infe.{8})Exif", re.DOTALL)
 
 # What a file that cannot be opened turns out to be, by its first bytes.
 _DIAGNOSES = {
@@ -123,6 +124,9 @@ def _decode(data: bytes, min_pixels: int | None, max_pixels: int) -> Decoded:
 
 def _open(data: bytes) -> ImageFile.ImageFile | None:
     """Read the header. None stands for a TIFF that is beyond Pillow."""
+    if data.startswith(b"ftypavi", 4):
+        # libavif refuses a photo over malformed EXIF, and keeps its orientation elsewhere anyway.
+        data = _AVIF_EXIF_ITEM.sub(b"skip", data, count=1)
     formats = _heif_formats() if _HEIC.match(data) else _FORMATS
     try:
         file = Image.open(io.BytesIO(data), formats=formats)

@@ -133,6 +133,8 @@ def photos():
     few_rgb = np.asarray(few.convert("RGB"))
     holed = paletted(np.where(VISIBLE, few, 255), [*few.getpalette()[:600], *[9] * 168])
     alpha = VISIBLE * np.uint8(255)
+    maker = Image.Exif()
+    maker[ExifTags.Base.Make] = "maker"
     planes = {"photometric": "rgb", "planarconfig": "separate"}
 
     def frames():
@@ -152,6 +154,9 @@ def photos():
         "orientation-9.jpg": encode(RGB, "JPEG", quality=95, exif=exif(9)),
         "lossy.webp": encode(RGB, "WEBP", quality=95),
         "photo.avif": encode(RGB, "AVIF", quality=95, speed=10, max_threads=1),
+        "bad-exif.avif": encode(RGB, "AVIF", quality=95, speed=10, exif=maker.tobytes()).replace(
+            b"MM\0*", b"oops"
+        ),
         "photo.heic": heic(RGB),
     }
     exact = {
@@ -172,6 +177,8 @@ def photos():
     greys = {
         "grey.png": encode(GREY),
         "grey-float.tif": tiff(GREY.astype(np.float32) / 255),
+        "grey-float-zip.tif": tiff(GREY.astype(np.float32), compression="zlib", byteorder=">"),
+        "grey-signed-zip.tif": tiff(GREY.astype(np.int16), compression="zlib", byteorder=">"),
         "grey-32-bit.tif": tiff(GREY.astype(np.uint32) << 24),
         "white-is-zero.tif": tiff(65535 - deepen(GREY, 16), photometric="miniswhite"),
     }
