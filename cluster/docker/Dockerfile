@@ -1,0 +1,22 @@
+# From the root of the checkout: docker build -f cluster/docker/Dockerfile -t pse-dask .
+
+FROM python:3.12-slim AS build
+# For example "heic" or "heic,semantic".
+ARG EXTRAS=""
+COPY . /source
+RUN python -m venv /opt/pse-dask \
+    && /opt/pse-dask/bin/pip install --no-cache-dir "/source${EXTRAS:+[$EXTRAS]}"
+
+FROM python:3.12-slim
+COPY --from=build /opt/pse-dask /opt/pse-dask
+# Only /tmp is written. Kernels are compiled there on first use, and not here, because
+# Numba's cache fits only the CPU that made it.
+ENV PATH=/opt/pse-dask/bin:$PATH \
+    HF_HOME=/tmp/huggingface \
+    MPLCONFIGDIR=/tmp/matplotlib \
+    PYTHONUNBUFFERED=1
+RUN useradd --uid 10001 --user-group --no-create-home pse-dask
+USER 10001:10001
+WORKDIR /tmp
+# No entry point: the same image runs `dask scheduler` and `dask worker`.
+CMD ["pse-dask", "--help"]
