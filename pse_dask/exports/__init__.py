@@ -1,0 +1,1 @@
+"""A store as files for other tools: COCO, PNG, Parquet and CSV."""

@@ -1,0 +1,101 @@
+"""One export: which rows it takes, where they go, and what it may replace there."""
+
+import os
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pse_dask.errors import ImageError, PseDaskError, StorageError
+from pse_dask.exports.options import Filter, Form
+from pse_dask.settings import Execution
+from pse_dask.storage import is_local, join
+from pse_dask.store.census import Failure
+from pse_dask.store.group import Group
+from pse_dask.store.layout import Status
+
+# Written into what we export, so that a later export knows which files it may replace.
+SIGNATURE = "Exported by pse-dask"
+
+_END_BYTES = 16_384
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What became of some rows. Only this goes back from a worker."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    first_failure: Failure | None = None
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.counts + other.counts, self.first_failure or other.first_failure)
+
+
+@dataclass(frozen=True)
+class Request:
+    """`out` is absolute: the folder of a png export, and otherwise the file."""
+
+    group: Group
+    out: str
+    form: Form
+    filter: Filter
+    execution: Execution
+
+    def __post_init__(self) -> None:
+        if is_within(self.out, self.group.location):
+            raise PseDaskError(f"{self.out} is inside the store; choose another --out")
+
+    @property
+    def needs_proposals(self) -> bool:
+        return self.form.format == "coco" or self.filter.min_score is not None
+
+    def chosen(self, shard: int) -> NDArray[np.bool_]:
+        """Which of a shard's rows are finished and pass the filter."""
+        group, bounds = self.group, self.filter
+        status = group.layout.proposals.status if self.needs_proposals else "status"
+        chosen = group.read(status, shard) == Status.DONE
+        if bounds.min_confidence is not None:
+            chosen &= group.read("confidence", shard) >= bounds.min_confidence
+        if bounds.min_area is not None:
+            chosen &= group.read("salient_area", shard) >= bounds.min_area
+        if bounds.max_area is not None:
+            chosen &= group.read("salient_area", shard) <= bounds.max_area
+        if bounds.min_score is not None:
+            chosen &= group.read("proposals/score", shard)[:, 0] >= bounds.min_score
+        return chosen
+
+    def require_replaceable(
+        self, file: str, is_ours: Callable[[bytes], bool] | None = None
+    ) -> None:
+        """Refuse to write over anything but an earlier export, known by the file's two ends."""
+        storage = self.group.storage
+        try:
+            head = storage.read(file, range(_END_BYTES))
+            if not head or (is_ours or _is_signed)(head):
+                return
+            if _is_signed(storage.read_tail(file, _END_BYTES)):
+                return
+        except FileNotFoundError:
+            return
+        except PermissionError:
+            raise StorageError(f"cannot look at {file}: permission denied") from None
+        except ImageError:  # a folder or a device
+            pass
+        raise PseDaskError(
+            f"{file} exists and is not an earlier export; move it, or choose another --out"
+        )
+
+
+def is_within(location: str, folder: str) -> bool:
+    """Whether `location` is `folder` or lies below it, by whatever links."""
+    return join(_resolved(location), "").startswith(join(_resolved(folder), ""))
+
+
+def _resolved(location: str) -> str:
+    return os.path.realpath(location) if is_local(location) else location
+
+
+def _is_signed(data: bytes) -> bool:
+    return SIGNATURE.encode() in data

@@ -1,0 +1,41 @@
+"""COCO's compressed run-length encoding, of a mask that is enlarged on the way."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Runs = NDArray[np.int64]
+
+_SHIFTS = 5 * np.arange(7)  # seven groups of five bits hold any 32-bit length, and a sign
+
+
+def run_lengths(mask: NDArray[np.bool_], shape: tuple[int, int]) -> Runs:
+    """The runs down the columns of `mask` enlarged to `shape` by nearest neighbour.
+
+    They alternate, background first. The enlarged mask itself is never built.
+    """
+    height, width = shape
+    tops, lefts = _edges(mask.shape[0], height), _edges(mask.shape[1], width)
+    columns = np.zeros((width, len(mask) + 2), bool)
+    columns[:, 1:-1] = np.repeat(mask.T, np.diff(lefts), axis=0)
+    x, y = np.divmod(np.flatnonzero(columns[:, 1:] != columns[:, :-1]), len(tops))
+    # A run that ends one column and goes on in the next changes twice at one place: not at all.
+    places, changes = np.unique(x * height + tops[y], return_counts=True)
+    runs = np.diff(places[changes % 2 == 1], prepend=0, append=height * width)
+    return runs if runs[-1] else runs[:-1]
+
+
+def compress(runs: Runs) -> str:
+    """Spell each run, from the fourth on less the one two before, in signed five-bit groups."""
+    values = runs.copy()
+    values[3:] -= runs[1:-2]
+    rest = values[:, None] >> _SHIFTS
+    more = (rest < -16) | (rest >= 16)
+    used = np.ones_like(more)
+    used[:, 1:] = more[:, :-1]
+    letters = ord("0") + (rest & 0b11111) + 0b100000 * more
+    return letters[used].astype(np.uint8).tobytes().decode()
+
+
+def _edges(old: int, new: int) -> NDArray[np.int64]:
+    """For each edge between `old` pixels, the first of `new` pixels whose centre is past it."""
+    return (2 * np.arange(old + 1) * new + old - 1) // (2 * old)
