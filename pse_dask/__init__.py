@@ -7,8 +7,11 @@ from pse_dask.errors import PseDaskError
 
 if TYPE_CHECKING:
     from pse_dask.estimate import saliency
+    from pse_dask.exports.job import export
     from pse_dask.pipeline.jobs import evaluate, plan, reduce, run, status, work
     from pse_dask.pipeline.summary import Summary
+    from pse_dask.proposals.job import propose
+    from pse_dask.reports.page import report
     from pse_dask.store.reader import Store, open_store
 
 __version__ = "0.1.0"
@@ -17,9 +20,12 @@ __all__ = [
     "Store",
     "Summary",
     "evaluate",
+    "export",
     "open_store",
     "plan",
+    "propose",
     "reduce",
+    "report",
     "run",
     "saliency",
     "status",
@@ -29,8 +35,11 @@ __all__ = [
 # Imported on first use: a data loader should not pay for Dask, nor `--help` for anything.
 _HOMES = {
     "estimate": ["saliency"],
+    "exports.job": ["export"],
     "pipeline.jobs": ["evaluate", "plan", "reduce", "run", "status", "work"],
     "pipeline.summary": ["Summary"],
+    "proposals.job": ["propose"],
+    "reports.page": ["report"],
     "store.reader": ["Store", "open_store"],
 }
 

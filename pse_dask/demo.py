@@ -9,6 +9,7 @@ from pse_dask import samples
 from pse_dask.errors import PseDaskError
 from pse_dask.pipeline.jobs import run
 from pse_dask.pipeline.summary import Summary
+from pse_dask.reports.page import report
 from pse_dask.store.reader import Store, open_store
 
 STORE, PICTURE, REPORT = "demo.zarr", "demo.png", "report.html"
@@ -26,7 +27,7 @@ _TILE, _GAP, _PAIRS_ACROSS = (200, 150), 6, 2
 
 
 def run_demo(folder: Path, **options: Any) -> Summary:
-    """Leave photos, masks, a store and a picture in `folder`."""
+    """Leave photos, masks, a store, a picture and a report in `folder`."""
     images, masks = folder / "photos", folder / "masks"
     if not (images / "synthetic").is_dir():
         for name in (images.name, masks.name, STORE, PICTURE, REPORT):
@@ -38,6 +39,7 @@ def run_demo(folder: Path, **options: Any) -> Summary:
     samples.write_photos(images)
     summary = run(images, folder / STORE, masks, **options)
     _photos_beside_maps(images, open_store(folder / STORE)).save(folder / PICTURE)
+    report(folder / STORE, folder / REPORT)
     return summary
 
 

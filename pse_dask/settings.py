@@ -4,12 +4,15 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from pse_dask.core import presets
 from pse_dask.errors import UsageError
 
-T = TypeVar("T", bound="Settings | Planning | Execution")
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+T = TypeVar("T", bound="DataclassInstance")
 
 MAP_FILES = "files"
 

@@ -9,6 +9,7 @@ from hypothesis import settings
 import pse_dask
 from pse_dask.samples import write_composites
 from tests.support import commands
+from tests.support.proxy import proxy_to
 from tests.support.s3 import ENVIRONMENT, Bucket, s3_server
 
 os.environ.update(ENVIRONMENT)
@@ -42,6 +43,12 @@ def s3(s3_endpoint, monkeypatch):
     """A fresh bucket. Processes that started earlier, such as `client`'s, need `.options`."""
     monkeypatch.setenv("AWS_ENDPOINT_URL", s3_endpoint)
     return Bucket(s3_endpoint)
+
+
+@pytest.fixture
+def proxy(s3):
+    with proxy_to(s3.endpoint) as proxy:
+        yield proxy
 
 
 @pytest.fixture(scope="session")

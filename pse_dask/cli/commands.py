@@ -45,13 +45,13 @@ def demo(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to.")] = Path("pse-dask-demo"),
 ) -> None:
     """Run the whole job on sample photos. It needs no network."""
-    from pse_dask.demo import PICTURE, STORE, run_demo
+    from pse_dask.demo import PICTURE, REPORT, STORE, run_demo
 
     with watching() as progress:
         summary = run_demo(out, progress=progress)
     conclude(summary, as_json=False, max_failure_rate=0)
     print("The scores come from synthetic composites; scikit-image's own photos have no masks.")
-    print(f"store:   {out / STORE}\npicture: {out / PICTURE}")
+    print(f"store:   {out / STORE}\npicture: {out / PICTURE}\nreport:  {out / REPORT}")
 
 
 @command(app, METHOD, CONTENT, CLUSTER, DEVICE, GUARDS, VERDICT, STORAGE, JSON)

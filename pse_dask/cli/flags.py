@@ -14,7 +14,7 @@ from pse_dask.settings import Execution, Planning, Settings
 _DEFAULTS = {f.name: f.default for kind in (Settings, Planning, Execution) for f in fields(kind)}
 
 
-def _flag(
+def flag(
     name: str, kind: Any, panel: str, text: str, default: Any = None, **more: Any
 ) -> Parameter:
     option = typer.Option(f"--{name.replace('_', '-')}", help=text, rich_help_panel=panel, **more)
@@ -25,40 +25,36 @@ def _flag(
 
 
 METHOD = (
-    _flag("preset", str, "Maps", f"One of {', '.join(PRESETS)}."),
-    _flag("q", float, "Maps", "Strength of the background prior on the photo's edge."),
-    _flag("solver", str, "Maps", f"One of {', '.join(SOLVERS)}."),
-    _flag("model", str | None, "Maps", "For the semantic preset: a model's name or folder."),
+    flag("preset", str, "Maps", f"One of {', '.join(PRESETS)}."),
+    flag("q", float, "Maps", "Strength of the background prior on the photo's edge."),
+    flag("solver", str, "Maps", f"One of {', '.join(SOLVERS)}."),
+    flag("model", str | None, "Maps", "For the semantic preset: a model's name or folder."),
 )
 CONTENT = (
-    _flag("map_side", int, "Maps", "Larger maps are stored scaled to fit this square."),
-    _flag("masks", str | None, "Inputs", "Score against the masks in this folder."),
-    _flag("all_metrics", bool, "Inputs", "Add S-measure, E-measure and weighted F."),
-    _flag("path_column", str | None, "Inputs", "A manifest's column of paths."),
-    _flag("key_column", str | None, "Inputs", "A manifest's column of keys."),
-    _flag("mask_column", str | None, "Inputs", "A manifest's column of mask paths."),
-    _flag("shard_size", int | None, "Cluster", "Rows in a task. Default: about 1,000 in big jobs."),
+    flag("map_side", int, "Maps", "Larger maps are stored scaled to fit this square."),
+    flag("masks", str | None, "Inputs", "Score against the masks in this folder."),
+    flag("all_metrics", bool, "Inputs", "Add S-measure, E-measure and weighted F."),
+    flag("path_column", str | None, "Inputs", "A manifest's column of paths."),
+    flag("key_column", str | None, "Inputs", "A manifest's column of keys."),
+    flag("mask_column", str | None, "Inputs", "A manifest's column of mask paths."),
+    flag("shard_size", int | None, "Cluster", "Rows in a task. Default: about 1,000 in big jobs."),
 )
 CLUSTER = (
-    _flag("workers", int | None, "Cluster", "Local workers. Default: as cores and memory allow."),
-    _flag("scheduler", str | None, "Cluster", "Use the Dask scheduler at this address."),
-    _flag("scheduler_file", str | None, "Cluster", "Use the Dask scheduler that wrote this file."),
+    flag("workers", int | None, "Cluster", "Local workers. Default: as cores and memory allow."),
+    flag("scheduler", str | None, "Cluster", "Use the Dask scheduler at this address."),
+    flag("scheduler_file", str | None, "Cluster", "Use the Dask scheduler that wrote this file."),
 )
-DEVICE = (_flag("device", str, "Cluster", "For the semantic preset: cpu, cuda, cuda:1, mps."),)
+DEVICE = (flag("device", str, "Cluster", "For the semantic preset: cpu, cuda, cuda:1, mps."),)
 GUARDS = (
-    _flag("retry_failed", bool, "Failures", "Compute failed rows again."),
-    _flag("image_timeout", float, "Failures", "Seconds before an image fails as hung."),
-    _flag("max_megapixels", float, "Failures", "Refuse images with more pixels."),
-    _flag("max_megabytes", float, "Failures", "Refuse larger files."),
+    flag("retry_failed", bool, "Failures", "Compute failed rows again."),
+    flag("image_timeout", float, "Failures", "Seconds before an image fails as hung."),
+    flag("max_megapixels", float, "Failures", "Refuse images with more pixels."),
+    flag("max_megabytes", float, "Failures", "Refuse larger files."),
 )
-VERDICT = (
-    _flag("max_failure_rate", float, "Failures", "Exit 3 if more fail.", 0.05, min=0, max=1),
-)
-JSON = (_flag("json", bool, "Options", "Print the summary as one JSON object.", False),)
-STORAGE = (
-    _flag("storage_option", list[str] | None, "Options", "For fsspec.", metavar="KEY=VALUE"),
-)
-VERBOSE = (_flag("verbose", bool, "Options", "Show tracebacks and debugging logs.", False),)
+VERDICT = (flag("max_failure_rate", float, "Failures", "Exit 3 if more fail.", 0.05, min=0, max=1),)
+JSON = (flag("json", bool, "Options", "Print the summary as one JSON object.", False),)
+STORAGE = (flag("storage_option", list[str] | None, "Options", "For fsspec.", metavar="KEY=VALUE"),)
+VERBOSE = (flag("verbose", bool, "Options", "Show tracebacks and debugging logs.", False),)
 
 _ALWAYS_TEXT = {"key", "secret", "token", "password", "username", "profile"}
 

@@ -91,9 +91,10 @@ class Storage:
 
     @contextmanager
     def _explained(self, verb: str, uri: str, *expected: type[Exception]) -> Iterator[None]:
+        passed_on = (ImageError, *expected)
         try:
             yield
-        except (ImageError, *expected):
+        except passed_on:
             raise
         except PseDaskError as error:
             raise StorageError(self.redact(str(error))) from None

@@ -1,17 +1,15 @@
 """A store's objects: its description, and its arrays one shard at a time."""
 
 import json
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, BinaryIO, Self, TypeVar
 
 import numpy as np
 
 from pse_dask.errors import ImageError, PseDaskError, StorageError
-from pse_dask.storage import Location, Storage, absolute, is_local, join
+from pse_dask.storage import Location, Storage, absolute, join, overlapped
 from pse_dask.store import chunks
 from pse_dask.store.layout import CURVES, FORMAT, FORMAT_VERSION, Column, Layout
 
@@ -22,7 +20,6 @@ T = TypeVar("T")
 WORK_FOLDER = ".work"
 
 _ROOT = "zarr.json"
-_REQUESTS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -43,7 +40,7 @@ class Group:
         except (FileNotFoundError, ImageError, ValueError, KeyError, TypeError):
             return None
         except PermissionError as error:
-            raise StorageError(f"cannot read {location}: {error.strerror or error}") from None
+            raise _denied(location, error) from None
         if attributes.get("format") != FORMAT:
             return None
         if attributes["format_version"] > FORMAT_VERSION:
@@ -137,26 +134,12 @@ class Group:
         self.each(self.storage.remove, (join(folder, p) for p, _ in self.storage.walk(folder)))
 
     def stream(self, request: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
-        """Map `request` over `items` in order, a few at a time where there is latency to hide."""
-        if is_local(self.location):
-            yield from map(request, items)
-            return
-        pool = ThreadPoolExecutor(_REQUESTS_AT_ONCE)
-        waiting: deque[Future[T]] = deque()
-        try:
-            for item in items:
-                waiting.append(pool.submit(request, item))
-                if len(waiting) == _REQUESTS_AT_ONCE:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+        return overlapped(self.location, request, items)
 
     def each(self, request: Callable[[S], T], items: Iterable[S]) -> list[T]:
         return list(self.stream(request, items))
 
-    def intact_maps(self, shard: int) -> Any:
+    def intact_maps(self, shard: int) -> AbstractContextManager[None]:
         """A context in which failing to decode this shard's maps is reported as damage."""
         return self._intact(_maps_path(shard))
 
@@ -165,8 +148,7 @@ class Group:
         try:
             yield
         except PermissionError as error:
-            reason = error.strerror or error
-            raise StorageError(f"cannot read {join(self.location, path)}: {reason}") from None
+            raise _denied(join(self.location, path), error) from None
         except (FileNotFoundError, ImageError, RuntimeError, ValueError) as error:
             reason = "it is missing" if isinstance(error, FileNotFoundError) else error
             raise StorageError(f"{join(self.location, path)} is damaged: {reason}") from None
@@ -177,6 +159,10 @@ class Group:
     def _put(self, path: str, data: bytes | BinaryIO) -> None:
         scratch = join(self.location, WORK_FOLDER)
         self.storage.write(join(self.location, path), data, scratch=scratch)
+
+
+def _denied(location: str, error: PermissionError) -> StorageError:
+    return StorageError(f"cannot read {location}: {error.strerror or error}")
 
 
 def _chunk_path(name: str, shard: int, further_dimensions: int) -> str:

@@ -70,7 +70,7 @@ class Lease:
     def read(self) -> dict[str, Any] | None:
         try:
             return json.loads(self.storage.read(self.uri))
-        except (FileNotFoundError, ValueError):
+        except FileNotFoundError:
             return None
         except PermissionError as error:
             raise StorageError(f"cannot read {self.uri}: {error.strerror or error}") from None
@@ -144,9 +144,11 @@ def _bury_the_dead(rivals: list[Lease]) -> dict[str, Any] | None:
     silent = []
     for rival in rivals:
         holder = rival.read()
-        if holder and holder["machine"] != _machine():
+        if holder is None:  # withdrawn, and perhaps about to be back: not ours to remove
+            continue
+        if holder["machine"] != _machine():
             silent.append((rival, holder))
-        elif holder and _is_running(holder):
+        elif _is_running(holder):
             return holder
         else:
             rival.storage.remove(rival.uri)

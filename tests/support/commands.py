@@ -5,6 +5,9 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import suppress
+
+import psutil
 
 COMMAND = [sys.executable, "-m", "pse_dask"]
 
@@ -43,3 +46,13 @@ def wait_until(condition, seconds=120):
         assert time.monotonic() < deadline, f"gave up waiting for {condition}"
         time.sleep(0.02)
     return result
+
+
+def processes_of(job):
+    """The live processes of a command that `start` started, orphans included."""
+    members = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error, ProcessLookupError):
+            if os.getsid(process.pid) == job.pid and process.status() != psutil.STATUS_ZOMBIE:
+                members.append(process)
+    return members
