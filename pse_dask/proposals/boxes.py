@@ -1,19 +1,26 @@
 """Ranked boxes from one saliency map, and the mask behind each."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pse_dask.metrics.counts import Floats
-from pse_dask.metrics.planes import plane
-from pse_dask.proposals.regions import box_area, find_regions, overlap, region_at
+from pse_dask.jit import kernel
+from pse_dask.metrics.planes import Plane, plane
+from pse_dask.metrics.scores import measure
+from pse_dask.proposals.ranking import rank
+from pse_dask.proposals.regions import Regions, find_regions, region_at
+
+Gains = NDArray[np.float32]
 
 _STEP = 16  # between thresholds
+_TOP_LEVEL = 255 // _STEP
+_HALF = 1  # added to a threshold, it marks half a region
+_HALF_SCORE = 0.03  # of the whole's
 _SMALLEST_REGION = 0.002  # of the map
 _MOST_CANDIDATES = 500  # the largest regions; only noise has more
-_MOST_OVERLAP = 0.85
 
 
 @dataclass(frozen=True)
@@ -41,59 +48,92 @@ def propose(saliency: NDArray[np.uint8], top: int = 10) -> list[Proposal]:
     """Up to `top` proposals from an (H, W) uint8 map, best first; none from a flat map."""
     if top < 1:
         raise ValueError(f"top must be at least 1, not {top}")
-    levels = plane(saliency, np.uint8) // _STEP
+    levels = _levels(saliency)
     regions = find_regions(levels)
-    share = regions.area / levels.size
-    candidates = np.flatnonzero((share >= _SMALLEST_REGION) & (share < 1))
-    candidates = candidates[np.argsort(-share[candidates], kind="stable")[:_MOST_CANDIDATES]]
-    corners = regions.corners[candidates]
-    overlaps = overlap(corners, corners)
-    mass_outside = regions.mass[regions.level == 1].sum() - regions.mass[candidates]
-    scores = _score(
-        support=(overlaps**4).sum(axis=1),
-        share=share[candidates],
-        box_share=box_area(corners) / levels.size,
-        outside=mass_outside / (levels.size - regions.area[candidates]) / (255 // _STEP),
-    )
-    # A box that is much like a better one adds little, and one that is nearly the same, nothing.
-    discounts = np.where(overlaps > _MOST_OVERLAP, 0, 1 - overlaps**2)
-    proposals: list[Proposal] = []
-    while len(proposals) < top and scores.any():
-        best = scores.argmax()
-        left, upper, right, lower = corners[best].tolist()
-        region = candidates[best]
-        proposals.append(
-            Proposal(
-                box=(left, upper, right - left, lower - upper),
-                score=float(scores[best]),
-                threshold=int(regions.level[region]) * _STEP,
-                seed=tuple(regions.seed[region].tolist()),
-            )
-        )
-        scores *= discounts[best]
-    return proposals
+    area = regions.area
+    kept = np.flatnonzero((area >= _SMALLEST_REGION * levels.size) & (area < levels.size))
+    if not kept.size or saliency.min() == saliency.max():
+        return []
+    kept = kept[np.argsort(-area[kept], kind="stable")[:_MOST_CANDIDATES]]
+    area, mass = area[kept], regions.mass[kept]
+    outside = (regions.mass[regions.level == 1].sum() - mass) / (levels.size - area)
+    contrast = (mass / area - outside) / _TOP_LEVEL
+    ranked = rank(regions.corners[kept], area, contrast, levels.shape, top)
+    trust = _trust(saliency)
+    proposals = [_proposal(regions, kept[i], trust * score) for i, score in ranked]
+
+    # Objects that stand side by side often melt into one region at every threshold.
+    halves = regions.halves(kept[ranked[0][0]])
+    boxes = {proposal.box for proposal in proposals}
+    for side in range(len(halves.area)):
+        half = _proposal(halves, side, _HALF_SCORE * proposals[0].score, mark=_HALF)
+        if half.box not in boxes:
+            proposals.append(half)
+    return sorted(proposals, key=lambda proposal: -proposal.score)[:top]
 
 
 def cut(saliency: NDArray[np.uint8], threshold: int, seed: tuple[int, int]) -> NDArray[np.bool_]:
-    """The 8-connected region of `saliency >= threshold` that holds the pixel `seed`, (x, y)."""
-    detected = plane(saliency, np.uint8) >= threshold
+    """A proposal's (H, W) mask, from the map that it was made from.
+
+    It is the 8-connected region around `seed`, (x, y), where the map with its edges lifted is at
+    least `threshold`, a multiple of 16. One more than that asks for the seed's half of the region.
+    """
+    level, mark = divmod(int(threshold), _STEP)
+    if mark > _HALF:
+        raise ValueError(f"{threshold} is not the threshold of a proposal")
+    detected = _levels(saliency) >= level
     (height, width), x, y = detected.shape, int(seed[0]), int(seed[1])
     if not (0 <= x < width and 0 <= y < height and detected[y, x]):
         raise ValueError(
             f"the seed ({x}, {y}) is in no region of this {width}×{height} map at threshold "
             f"{threshold}; cut a proposal from the map that it was made from"
         )
-    return region_at(detected, x, y)
+    return region_at(detected, x, y, half=mark == _HALF)
 
 
-def _score(*, support: Floats, share: Floats, box_share: Floats, outside: Floats) -> Floats:
-    """The chance that a box is an object's, by a logistic regression fitted on DUTS-TR photos.
+def _trust(saliency: NDArray[np.uint8]) -> float:
+    """Even a scene with no object has a best region; this marks all of its regions down."""
+    rows, columns = (max(1, side // 64) for side in saliency.shape)
+    return min(1.0, 0.05 + 2 * measure(saliency[::rows, ::columns])["confidence"])
 
-    `support` is about the number of thresholds that give the same box, `share` and `box_share`
-    are the region's and its box's part of the map, and `outside` is the mean saliency elsewhere.
+
+def _proposal(regions: Regions, i: int, score: float, mark: int = 0) -> Proposal:
+    left, top, right, bottom = regions.corners[i].tolist()
+    return Proposal(
+        box=(left, top, right - left, bottom - top),
+        score=score,
+        threshold=int(regions.level[i]) * _STEP + mark,
+        seed=tuple(regions.seed[i].tolist()),
+    )
+
+
+def _levels(saliency: NDArray[np.uint8]) -> Plane:
+    """The map in 16 levels, lifted towards its edges, where the background prior made it fade.
+
+    Stored proposals are cut through this function, so changing it changes their masks.
     """
-    odds = 0.27 * support**2.1 * share**1.2 * (1.02 - box_share) ** 1.6 / (outside + 0.01) ** 0.4
-    return odds / (1 + odds)
+    saliency = plane(saliency, np.uint8)
+    levels = np.empty_like(saliency)
+    _amplify(saliency, _gains(saliency.shape[0]), _gains(saliency.shape[1]), levels)
+    return levels
+
+
+@lru_cache(maxsize=1024)
+def _gains(length: int) -> Gains:
+    """Gains along one side, from 0.97 in the middle to 6 at the ends."""
+    position = (np.arange(length) + 0.5) / length
+    gains = (4 * position * (1 - position) + 0.05) ** -0.6
+    # Rounded, so that machines whose powers differ in the last bit cut the same masks.
+    return (np.rint(256 * gains) / 256).astype(np.float32)
+
+
+@kernel
+def _amplify(saliency: Plane, row_gains: Gains, column_gains: Gains, levels: Plane) -> None:
+    for y in range(saliency.shape[0]):
+        row_gain = row_gains[y] / np.float32(_STEP)
+        for x in range(saliency.shape[1]):
+            lifted = np.float32(saliency[y, x]) * row_gain * column_gains[x]
+            levels[y, x] = np.int32(min(lifted, np.float32(_TOP_LEVEL)))
 
 
 def _scale_span(start: int, length: int, old: int, new: int) -> tuple[int, int]:

@@ -5,13 +5,13 @@ than pixels, so everything but the search for their ends is cheap.
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pse_dask.jit import kernel
-
-Integers = NDArray[np.int64]
+from pse_dask.metrics.counts import Integers
 
 # A run's columns. Positions count along the rows, each of which has a zero added at both ends.
 _START, _STOP, _LEVEL, _MASS, _NEXT, _REGION = range(6)
@@ -28,31 +28,53 @@ class Regions:
     mass: Integers  # the image's sum over the region
     corners: Integers  # (n, 4): left, top, right, bottom, the last two exclusive
     seed: Integers  # (n, 2): x and y of the middle of the region's longest run
+    _runs: Integers
+    _stride: int
+
+    @classmethod
+    def _of(cls, runs: Integers, count: int, stride: int) -> Self:
+        table = np.zeros((count, 7), np.int64)
+        _describe(runs, stride, table)
+        longest = runs[table[:, _LONGEST]]
+        y, x = np.divmod((longest[:, _START] + longest[:, _STOP]) // 2, stride)
+        return cls(
+            level=longest[:, _LEVEL],
+            area=table[:, _AREA],
+            mass=table[:, _TOTAL],
+            corners=table[:, :_AREA],
+            seed=np.column_stack((x - 1, y)),
+            _runs=runs,
+            _stride=stride,
+        )
+
+    def halves(self, region: int) -> Self:
+        """A region's parts left and right of its box's middle. Their masses are not measured."""
+        runs = self._runs[self._runs[:, _REGION] == region].repeat(2, axis=0)
+        left, _, right, _ = self.corners[region].tolist()
+        row_starts = runs[::2, _START] // self._stride * self._stride + 1
+        middles = row_starts + (left + right + 1) // 2
+        runs[::2, _STOP] = np.minimum(runs[::2, _STOP], middles)
+        runs[1::2, _START] = np.maximum(runs[1::2, _START], middles)
+        runs[::2, _REGION], runs[1::2, _REGION], runs[:, _MASS] = 0, 1, 0
+        runs = runs[runs[:, _START] < runs[:, _STOP]]
+        return self._of(runs, min(2, right - left), self._stride)
 
 
 def find_regions(image: NDArray[np.uint8] | NDArray[np.bool_]) -> Regions:
     """Describe the regions of an (H, W) image of few levels, or of a mask."""
-    stride = image.shape[1] + 2
-    runs, count = _label_runs(image)
-    table = np.zeros((count, 7), np.int64)
-    _describe(runs, stride, table)
-    longest = runs[table[:, _LONGEST]]
-    y, x = np.divmod((longest[:, _START] + longest[:, _STOP]) // 2, stride)
-    return Regions(
-        level=longest[:, _LEVEL],
-        area=table[:, _AREA],
-        mass=table[:, _TOTAL],
-        corners=table[:, :_AREA],
-        seed=np.column_stack((x - 1, y)),
-    )
+    return Regions._of(*_label_runs(image), image.shape[1] + 2)
 
 
-def region_at(mask: NDArray[np.bool_], x: int, y: int) -> NDArray[np.bool_]:
-    """The region of `mask` that holds the true pixel (x, y)."""
+def region_at(mask: NDArray[np.bool_], x: int, y: int, *, half: bool) -> NDArray[np.bool_]:
+    """The region of `mask` that holds the true pixel (x, y), or the half of it that does."""
     height, stride = mask.shape[0], mask.shape[1] + 2
-    runs, _ = _label_runs(mask)
-    seeded = np.searchsorted(runs[:, _START], y * stride + x + 1, side="right") - 1
-    ends = runs[runs[:, _REGION] == runs[seeded, _REGION], :_LEVEL].ravel()
+
+    def holder(runs: Integers) -> int:
+        return runs[np.searchsorted(runs[:, _START], y * stride + x + 1, "right") - 1, _REGION]
+
+    regions = find_regions(mask)
+    runs = regions.halves(holder(regions._runs))._runs if half else regions._runs
+    ends = runs[runs[:, _REGION] == holder(runs), :_LEVEL].ravel()
     lengths = np.diff(ends, prepend=0, append=height * stride)
     padded = np.repeat(np.arange(lengths.size) % 2 == 1, lengths)
     return padded.reshape(height, stride)[:, 1:-1].copy()

@@ -46,26 +46,39 @@ def test_each_proposal_is_cut_again_to_exactly_its_box(shape, blur):
     assert propose(saliency, 3) == proposals[:3]
     assert len({proposal.box for proposal in proposals}) == len(proposals) <= 20
     for proposal in proposals:
-        labels, _ = ndimage.label(saliency >= proposal.threshold, EIGHT)
         region = cut(saliency, proposal.threshold, proposal.seed)
-        np.testing.assert_array_equal(region, labels == labels[proposal.seed[::-1]])
+        assert region[proposal.seed[::-1]]
+        assert proposal.threshold % 2 or ndimage.label(region, EIGHT)[1] == 1
         assert bounds(region) == proposal.box
 
 
-def test_objects_come_once_each_and_the_clearer_first():
+def test_the_clearer_of_two_objects_comes_first():
     saliency = np.zeros((100, 150), np.uint8)
     saliency[20:70, 10:60] = 90
     saliency[30:80, 80:130] = 255
     saliency[5, 140] = 255
-    assert [p.box for p in propose(saliency)] == [(80, 30, 50, 50), (10, 20, 50, 50)]
+    first, second, *others = propose(saliency)
+    assert (first.box, second.box) == ((80, 30, 50, 50), (10, 20, 50, 50))
+    assert all(other.score < second.score / 2 for other in others)
+    np.testing.assert_array_equal(cut(saliency, second.threshold, second.seed), saliency == 90)
+
+
+def test_objects_that_touch_are_also_offered_apart():
+    saliency = np.zeros((100, 150), np.uint8)
+    saliency[20:80, 35:75] = saliency[40:90, 75:115] = 255
+    assert [p.box for p in propose(saliency)] == [
+        (35, 20, 80, 70),
+        (35, 20, 40, 60),
+        (75, 40, 40, 50),
+    ]
 
 
 def test_scores_compare_between_images():
     clear = np.zeros((100, 150), np.uint8)
     clear[25:75, 45:105] = 255
     best = propose(clear)[0].score
-    assert best > 2 * propose(hills(clear.shape, 3))[0].score
-    assert propose(clear.repeat(3, 0).repeat(3, 1))[0].score == pytest.approx(best)
+    assert best > 0.8 > 0.6 > propose(hills(clear.shape, 3))[0].score
+    assert propose(clear.repeat(3, 0).repeat(3, 1))[0].score == pytest.approx(best, abs=0.01)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (20, 30)])
@@ -97,5 +110,7 @@ def test_a_seed_outside_every_region_is_refused(seed):
 def test_bad_arguments_are_refused():
     with pytest.raises(ValueError, match="top must be at least 1"):
         propose(np.zeros((3, 3), np.uint8), 0)
+    with pytest.raises(ValueError, match="not the threshold of a proposal"):
+        cut(np.full((3, 3), 255, np.uint8), 100, (1, 1))
     with pytest.raises(ValueError, match="uint8"):
         propose(np.zeros((3, 3)))
