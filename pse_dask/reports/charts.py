@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -24,7 +25,7 @@ COLOURS = (
 )
 
 _DASHES = ("-", "--", ":", "-.")
-_BARS = 40
+_FEWEST_BARS, _MOST_BARS = 10, 40
 _LABEL_LENGTH = 32
 _INK, _FAINT = "#4b5565", "#e6e9ef"
 _STYLE: dict[str, Any] = {
@@ -40,6 +41,8 @@ _STYLE: dict[str, Any] = {
     "grid.color": _FAINT,
     "xtick.major.size": 0,
     "ytick.major.size": 0,
+    "xtick.major.pad": 6,
+    "ytick.major.pad": 5,
     "legend.edgecolor": "none",
     **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), _INK),
 }
@@ -101,10 +104,11 @@ def draw_histograms(entries: Sequence[Entry]) -> list[Chart]:
         known = {e: v[~np.isnan(v)] for e, v in columns.items() if not np.isnan(v).all()}
         if not known:
             continue
-        top = max(0.1, np.ceil(10 * max(values.max() for values in known.values())) / 10)
-        with _axes(3, 1.7, margins=(0.14, 0.13, 0.96, 0.95)) as axes:
+        top = max(0.1, math.ceil(10 * max(values.max() for values in known.values())) / 10)
+        bars = np.clip(math.isqrt(max(map(len, known.values()))), _FEWEST_BARS, _MOST_BARS)
+        with _axes(3, 1.7, margins=(0.15, 0.15, 0.96, 0.95)) as axes:
             for entry, values in reversed(known.items()):
-                counts, edges = np.histogram(values.clip(0, top), _BARS, (0, top))
+                counts, edges = np.histogram(values.clip(0, top), bars, (0, top))
                 shares = 100 * counts / len(values)
                 axes.stairs(shares, edges, fill=True, color=entry.colour, alpha=0.25 / len(known))
                 axes.stairs(shares, edges, color=entry.colour, linewidth=1.2)
