@@ -14,6 +14,8 @@ from numba.core.caching import FunctionCache, NullCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
 
 def kernel(function: Function) -> Function:
     """Compile `function` on its first call, without the GIL, and keep the result on disk.
@@ -22,7 +24,7 @@ def kernel(function: Function) -> Function:
     Numba compiles again for each new mix of dtype, layout and writability: pass arrays that came
     from a user through `frozen`.
     """
-    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
     dispatcher._cache = _open_cache(function)
     return cast(Function, dispatcher)
 
@@ -74,14 +76,15 @@ def _open_cache(function: Callable[..., Any]) -> Any:
     """Cache where Numba would, else in a private temporary folder, else nowhere."""
     with suppress(RuntimeError):  # Numba found no folder that it can write
         return _SharedCache(function)
-    configured = numba.config.CACHE_DIR
+    config: Any = numba.config
+    configured = config.CACHE_DIR
     try:
-        numba.config.CACHE_DIR = _private_folder()
+        config.CACHE_DIR = _private_folder()
         return _SharedCache(function)
     except (OSError, RuntimeError):
         return NullCache()
     finally:
-        numba.config.CACHE_DIR = configured
+        config.CACHE_DIR = configured
 
 
 def _private_folder() -> str:

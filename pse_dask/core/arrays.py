@@ -1,5 +1,7 @@
 """Check the arrays that users pass, and bring them to the one form that the core reads."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -36,7 +38,7 @@ def as_prior(prior: ArrayLike, shape: tuple[int, int]) -> NDArray[np.float32]:
     return (array / array.max()).astype(np.float32)
 
 
-def _as_uint8(array: NDArray[np.generic]) -> NDArray[np.uint8]:
+def _as_uint8(array: NDArray[Any]) -> NDArray[np.uint8]:
     kind, size = array.dtype.kind, array.dtype.itemsize
     if kind == "u" and size <= 2:
         return (array if size == 1 else array >> 8).astype(np.uint8, copy=False)

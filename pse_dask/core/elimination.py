@@ -5,9 +5,6 @@ links, the very ones that outline an object, when it subtracts from the diagonal
 Grassmann, Taksar and Heyman (1985), the diagonal is never stored: eliminating a node adds weight to
 the links between its neighbours and hands them its share of V, and each pivot is the sum of what is
 left in its row. For b ≥ 0 every entry of x is then accurate, however ill-conditioned the matrix is.
-
-A triangle of W is stored as panels of eight columns. Each starts at the first row with a link into
-it, since nothing fills in above that. Entry (i, j) lies at `bases[j // 8] + 8 * i + j % 8`.
 """
 
 from dataclasses import dataclass
@@ -16,91 +13,56 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pse_dask.core.graph import Graph
-from pse_dask.core.simd import LANES, broadcast, fma, if_less, load, ramp, splat, store, total
+from pse_dask.core.graph import Floats, Graph, Indices
+from pse_dask.core.simd import (
+    LANES,
+    aligned,
+    broadcast,
+    fma,
+    if_less,
+    load,
+    ramp,
+    splat,
+    store,
+    total,
+)
 from pse_dask.jit import kernel
-
-Floats = NDArray[np.float32]
-Indices = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
 class Factors:
     """D − W + V, eliminated."""
 
-    bases: Indices
-    ends: Indices
-    """For each block of eight rows, one past the last panel that it reaches."""
+    graph: Graph
     upper: Floats
+    """Each node's links to later nodes as they stood at its turn, in the graph's layout."""
     lower: Floats
-    """The transposed lower triangle; the very array `upper` when W is symmetric."""
     inverse_pivots: Floats
 
-    def solve(self, right_side: NDArray[Any]) -> Floats:
-        """Return (D − W + V)⁻¹ times an (n,) vector."""
-        x = np.zeros_like(self.inverse_pivots)
-        x[: len(right_side)] = right_side
-        _substitute(self.bases, self.ends, self.upper, self.lower, self.inverse_pivots, x)
-        return x[: len(right_side)]
+    def solve(self, right_side: NDArray[Any] | float) -> Floats:
+        """Return (D − W + V)⁻¹ times an (n,) vector, or times a constant one."""
+        graph = self.graph
+        x = np.zeros(len(self.inverse_pivots), np.float32)
+        x[: graph.size] = right_side
+        _substitute(graph.bases, graph.ends, self.upper, self.lower, self.inverse_pivots, x)
+        return x[: graph.size]
 
 
 def factorise(graph: Graph, potential: NDArray[Any]) -> Factors:
     """Eliminate D − W + V for a connected graph, given V's (n,) diagonal: ≥ 0 and not all 0."""
-    panels = -(-graph.size // LANES)
-    tops, bases, ends = np.empty((3, panels), np.intp)
-    entries = _lay_out(graph.first, graph.second, tops, bases, ends)
-
-    def triangle(weights: Floats) -> Floats:
-        values = np.zeros(entries, np.float32)
-        _scatter(graph.first, graph.second, weights, bases, values)
-        return values
-
-    upper = triangle(graph.forward)
-    lower = upper if graph.symmetric else triangle(graph.backward)
-    pivots = np.ones(panels * LANES, np.float32)  # the padding: nodes with no links
+    upper = _working_copy(graph.upper)
+    lower = upper if graph.symmetric else _working_copy(graph.lower)
+    pivots = np.ones(len(graph.tops) * LANES, np.float32)  # the padding: nodes with no links
     pivots[: graph.size] = potential
-    shares = np.empty(panels * LANES * LANES, np.float32)
-    _eliminate(tops, bases, ends, upper, lower, graph.symmetric, shares, pivots)
-    return Factors(bases, ends, upper, lower, pivots)
+    shares = np.empty(len(pivots) * LANES, np.float32)
+    _eliminate(graph.tops, graph.bases, graph.ends, upper, lower, graph.symmetric, shares, pivots)
+    return Factors(graph, upper, lower, pivots)
 
 
-@kernel
-def _lay_out(
-    first: NDArray[np.uint32],
-    second: NDArray[np.uint32],
-    tops: Indices,
-    bases: Indices,
-    ends: Indices,
-) -> int:
-    """Find each panel's top row and place in memory. Return the size of a triangle."""
-    for panel in range(len(tops)):
-        tops[panel] = panel * LANES
-    for pair in range(len(first)):
-        if first[pair] < tops[second[pair] // LANES]:
-            tops[second[pair] // LANES] = first[pair]
-    for panel in range(len(tops) - 1, 0, -1):
-        tops[panel - 1] = min(tops[panel - 1], tops[panel])
-    entries = 0
-    for panel in range(len(tops)):
-        top_block = tops[panel] // LANES
-        bases[panel] = entries - top_block * LANES * LANES
-        entries += (panel + 1 - top_block) * LANES * LANES
-        for block in range(top_block, panel + 1):
-            ends[block] = panel + 1
-    return entries
-
-
-@kernel
-def _scatter(
-    first: NDArray[np.uint32],
-    second: NDArray[np.uint32],
-    weights: Floats,
-    bases: Indices,
-    values: Floats,
-) -> None:
-    for pair in range(len(first)):
-        i, j = first[pair], second[pair]
-        values[np.uintp(bases[j // LANES] + LANES * i + j % LANES)] = weights[pair]
+def _working_copy(triangle: Floats) -> Floats:
+    copy = aligned(len(triangle))
+    copy[:] = triangle
+    return copy
 
 
 @kernel

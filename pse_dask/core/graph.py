@@ -1,174 +1,163 @@
-"""The affinity graph W: which superpixels are linked, and how strongly."""
+"""The affinity matrix W, written straight into the form that the solver eliminates."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-from pse_dask.core.superpixels import Superpixels
+from pse_dask.core import simd
+from pse_dask.core.simd import LANES, broadcast, fma, if_bit, load, splat, store, total
 from pse_dask.jit import kernel
 
-
-@dataclass(frozen=True)
-class Links:
-    """Every pair i < j of superpixels within reach of each other, once."""
-
-    first: NDArray[np.uint32]
-    second: NDArray[np.uint32]
-    ring: NDArray[np.uint8]
-    ring_sizes: NDArray[np.float32]
-    """(rings, n): n_r(i), how many superpixels lie in ring r of i."""
+Floats = NDArray[np.float32]
+Indices = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
 class Graph:
-    """W as a list of edges with `first` < `second`."""
+    """W, as two triangles cut into panels of eight columns.
+
+    Neighbours have close numbers, so a panel starts at its first row with a link; elimination
+    fills in nothing above that. For i < j, w_ij lies in `upper` and w_ji in `lower`, both at
+    `bases[j // 8] + 8 * i + j % 8`.
+    """
 
     size: int
-    first: NDArray[np.uint32]
-    second: NDArray[np.uint32]
-    forward: NDArray[np.float32]
-    """W[first, second]."""
-    backward: NDArray[np.float32]
-    """W[second, first]; the very array `forward` when W is symmetric."""
+    tops: Indices
+    """Each panel's first row."""
+    bases: Indices
+    ends: Indices
+    """For each block of eight rows, one past the last panel that it reaches."""
+    upper: Floats
+    lower: Floats
+    """The very array `upper` when W is symmetric."""
+    degrees: Floats
+    """The diagonal of D: the row sums of W."""
 
     @property
     def symmetric(self) -> bool:
-        return self.backward is self.forward
+        return self.lower is self.upper
 
-    def degrees(self) -> NDArray[np.float32]:
-        """Return the diagonal of D: the row sums of W."""
-        sums = np.zeros(self.size, np.float32)
-        _sum_rows(self.first, self.second, self.forward, self.backward, sums)
-        return sums
-
-
-def link(superpixels: Superpixels, rings: tuple[int, ...]) -> Links:
-    """Sort each superpixel's surroundings into rings, given the last hop of each ring."""
-    count = superpixels.count
-    # Bit j of reach[r, i] says that j lies in ring r of i or nearer. Ring 0 is i itself.
-    reach = np.zeros((len(rings) + 1, count, -(-count // 64)), np.uint64)
-    _spread(superpixels.touching, np.array(rings), reach)
-    within = np.einsum("riw->ri", np.bitwise_count(reach), dtype=np.int32)
-    pairs = (int(within[-1].sum()) - count) // 2
-    links = Links(
-        np.empty(pairs, np.uint32),
-        np.empty(pairs, np.uint32),
-        np.empty(pairs, np.uint8),
-        (within[1:] - within[:-1]).astype(np.float32),
-    )
-    _list_pairs(reach, links.first, links.second, links.ring)
-    return links
+    def dense(self) -> NDArray[np.float64]:
+        """Return W as an (n, n) array."""
+        i, j = np.triu_indices(self.size, 1)
+        stored = i >= self.tops[j // LANES]
+        i, j = i[stored], j[stored]
+        at = self.bases[j // LANES] + LANES * i + j % LANES
+        weights = np.zeros((self.size, self.size))
+        weights[i, j], weights[j, i] = self.upper[at], self.lower[at]
+        return weights
 
 
-def colour_graph(
-    links: Links, colours: NDArray[np.float32], *, floor: float, symmetric: bool
-) -> Graph:
-    """Weigh links by (3, n) colours f: w_ij = 1 / ((floor + |f_i − f_j|²) · (n_r(i) · N(j))²)."""
-    forward = np.empty(len(links.first), np.float32)
-    backward = forward if symmetric else np.empty_like(forward)
-    sizes = links.ring_sizes
-    _weigh(
-        links.first, links.second, links.ring, sizes, sizes.sum(axis=0),
-        colours, np.float32(floor), symmetric, forward, backward,
-    )  # fmt: skip
-    return Graph(colours.shape[1], links.first, links.second, forward, backward)
-
-
-@kernel
-def _spread(
-    touching: NDArray[np.uint32], rings: NDArray[np.intp], reach: NDArray[np.uint64]
-) -> None:
-    """A breadth-first search from every superpixel at once, 64 to a word."""
-    _, count, words = reach.shape
-    one = np.uint64(1)
-    adjacent = np.zeros((count, words), np.uint64)
-    for pair in range(len(touching)):
-        i, j = touching[pair, 0], touching[pair, 1]
-        adjacent[i, j >> 6] |= one << np.uint64(j & 63)
-        adjacent[j, i >> 6] |= one << np.uint64(i & 63)
-    near = np.zeros((count, words), np.uint64)
-    further = np.zeros((count, words), np.uint64)
-    for i in range(count):
-        near[i, i >> 6] = reach[0, i, i >> 6] = one << np.uint64(i & 63)
-    ring = 0
-    for hop in range(1, rings[-1] + 1):
-        for i in range(count):
-            for word in range(words):
-                further[i, word] = near[i, word]
-            for block in range(words):
-                bits = adjacent[i, block]
-                while bits:
-                    j = np.uint32(64 * block + np.int64(trailing_zeros(bits)))
-                    bits &= bits - one
-                    for word in range(words):
-                        further[i, word] |= near[j, word]
-        near, further = further, near
-        if hop == rings[ring]:
-            ring += 1
-            for i in range(count):
-                for word in range(words):
-                    reach[ring, i, word] = near[i, word]
-
-
-@kernel
-def _list_pairs(
-    reach: NDArray[np.uint64],
-    first: NDArray[np.uint32],
-    second: NDArray[np.uint32],
+def build_graph(
     rings: NDArray[np.uint8],
-) -> None:
-    one, pair = np.uint64(1), np.uint32(0)
-    for i in range(reach.shape[1]):
-        for ring in range(len(reach) - 1):
-            later = ~np.uint64(0) << np.uint64(i & 63)
-            for word in range(i >> 6, reach.shape[2]):
-                bits = reach[ring + 1, i, word] & ~reach[ring, i, word] & later
-                later = ~np.uint64(0)
-                while bits:
-                    first[pair], rings[pair] = i, ring
-                    second[pair] = 64 * word + np.int64(trailing_zeros(bits))
-                    pair = np.uint32(pair + 1)
-                    bits &= bits - one
+    colours: Floats,
+    *,
+    floor: float,
+    symmetric: bool,
+    similarity: Floats | None = None,
+) -> Graph:
+    """Link each superpixel to those in its `rings`, by their (3, n) colours f.
+
+    For j in ring r of i, w_ij = 1 / ((floor + |f_i − f_j|²) · (n_r(i) · N(j))²), where n_r(i) is
+    the size of that ring and N(j) that of all j's rings. A positive, symmetric (n, n) `similarity`
+    from any other feature space multiplies the weights.
+    """
+    size = colours.shape[1]
+    panels = -(-size // LANES)
+    tops, bases, ends = np.empty((3, panels), np.intp)
+    # One row for each colour channel, each n_r, and N.
+    table = np.ones((3 + len(rings) + 1, panels * LANES), np.float32)
+    table[:3, :size] = colours
+    words = rings.view(np.uint64)
+    _count_rings(words, table[3:])
+    upper = np.empty(_lay_out(words[-1], tops, bases, ends), np.float32)
+    lower = upper if symmetric else np.empty_like(upper)
+    factors = np.ones((0 if similarity is None else panels * LANES, panels * LANES), np.float32)
+    if similarity is not None:
+        factors[:size, :size] = similarity
+    degrees = np.zeros(panels * LANES, np.float32)
+    _weigh(rings, table, factors, floor, symmetric, tops, bases, upper, lower, degrees)
+    return Graph(size, tops, bases, ends, upper, lower, degrees[:size])
+
+
+@kernel
+def _count_rings(rings: NDArray[np.uint64], sizes: Floats) -> None:
+    for i in range(rings.shape[1]):
+        nearer = 1
+        for ring in range(len(rings)):
+            within = 0
+            for word in range(0, rings.shape[2], 4):
+                for offset in range(4):
+                    within += simd.count_bits(rings[ring, i, word + offset])
+            sizes[ring, i], nearer = within - nearer, within
+        sizes[len(rings), i] = nearer - 1
+
+
+@kernel
+def _lay_out(reach: NDArray[np.uint64], tops: Indices, bases: Indices, ends: Indices) -> int:
+    """Find each panel's top row and place in memory. Return the size of a triangle."""
+    top = len(reach)
+    for j in range(len(reach) - 1, -1, -1):
+        word = 0
+        while reach[j, word] == 0:
+            word += 1
+        top = tops[j // LANES] = min(top, 64 * word + simd.lowest_bit(reach[j, word]))
+    entries = 0
+    for panel in range(len(tops)):
+        top_block = tops[panel] // LANES
+        bases[panel] = entries - top_block * LANES * LANES
+        entries += (panel + 1 - top_block) * LANES * LANES
+        for block in range(top_block, panel + 1):
+            ends[block] = panel + 1
+    return entries
 
 
 @kernel
 def _weigh(
-    first: NDArray[np.uint32],
-    second: NDArray[np.uint32],
     rings: NDArray[np.uint8],
-    ring_sizes: NDArray[np.float32],
-    totals: NDArray[np.float32],
-    colours: NDArray[np.float32],
-    floor: np.float32,
+    table: Floats,
+    factors: Floats,
+    floor: float,
     symmetric: bool,
-    forward: NDArray[np.float32],
-    backward: NDArray[np.float32],
+    tops: Indices,
+    bases: Indices,
+    upper: Floats,
+    lower: Floats,
+    degrees: Floats,
 ) -> None:
-    one = np.float32(1)
-    for pair in range(len(first)):
-        i, j, ring = first[pair], second[pair], rings[pair]
-        distance = floor
-        for channel in range(3):
-            difference = colours[channel, i] - colours[channel, j]
-            distance += difference * difference
-        there, back = ring_sizes[ring, i] * totals[j], ring_sizes[ring, j] * totals[i]
-        if symmetric:
-            forward[pair] = one / (distance * there * back)
-        else:
-            forward[pair] = one / (distance * there * there)
-            backward[pair] = one / (distance * back * back)
-
-
-@kernel
-def _sum_rows(
-    first: NDArray[np.uint32],
-    second: NDArray[np.uint32],
-    forward: NDArray[np.float32],
-    backward: NDArray[np.float32],
-    sums: NDArray[np.float32],
-) -> None:
-    for pair in range(len(first)):
-        sums[first[pair]] += forward[pair]
-        sums[second[pair]] += backward[pair]
+    last, size, stride = len(rings) - 1, rings.shape[1], table.shape[1]
+    totals = (len(table) - 1) * stride
+    row_sums = np.zeros(stride * LANES, np.float32)
+    for panel in range(len(tops)):
+        j, column_sums = panel * LANES, splat(0)
+        for i in range(tops[panel] & -LANES, j + LANES):
+            node = np.uintp(min(i, size - 1))
+            linked = rings[last, node, panel] & (0xFF << max(0, i + 1 - j))
+            distance = splat(floor)
+            for channel in range(3):
+                gap = load(table, channel * stride + j) - broadcast(table, channel * stride + i)
+                distance = fma(gap, gap, distance)
+            if len(factors):
+                distance = distance / load(factors, i * stride + j)
+            # From the outermost ring inwards, the innermost ring that holds j has the last word.
+            mine = broadcast(table, (3 + last) * stride + i)
+            theirs = load(table, (3 + last) * stride + j)
+            for ring in range(last - 1, -1, -1):
+                inside, sizes = rings[np.uintp(ring), node, panel], (3 + ring) * stride
+                mine = if_bit(inside, broadcast(table, sizes + i), mine)
+                theirs = if_bit(inside, load(table, sizes + j), theirs)
+            there, back = mine * load(table, totals + j), theirs * broadcast(table, totals + i)
+            at = bases[panel] + LANES * i
+            if symmetric:
+                forward = backward = if_bit(linked, splat(1) / (distance * there * back), splat(0))
+            else:
+                forward = if_bit(linked, splat(1) / (distance * there * there), splat(0))
+                backward = if_bit(linked, splat(1) / (distance * back * back), splat(0))
+                store(lower, at, backward)
+            store(upper, at, forward)
+            store(row_sums, LANES * i, load(row_sums, LANES * i) + forward)
+            column_sums = column_sums + backward
+        store(degrees, j, column_sums)
+    for i in range(size):
+        degrees[i] += total(load(row_sums, LANES * i))

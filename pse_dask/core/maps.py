@@ -4,14 +4,20 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from pse_dask.core.colour import affinity_colours
+from pse_dask.core.colour import affinity_colours, lab_planes
 from pse_dask.core.frame import Box, find_photo
-from pse_dask.core.graph import Graph, colour_graph, link
+from pse_dask.core.graph import build_graph
 from pse_dask.core.presets import Preset
+from pse_dask.core.refine import refine
 from pse_dask.core.resample import enlarge, shrink
-from pse_dask.core.slic import LabImage, slic
+from pse_dask.core.rings import find_rings
+from pse_dask.core.slic import slic
 from pse_dask.core.solvers import solve
-from pse_dask.core.superpixels import Superpixels
+from pse_dask.jit import kernel
+
+# glibc returns large freed blocks to the system, and faulting them in again for each photo is a
+# fifth of `paper`'s time. Freeing one larger block, never touched, makes it keep the smaller ones.
+np.empty(31 << 20, np.uint8)
 
 
 def saliency_map(
@@ -28,33 +34,42 @@ def saliency_map(
     # A user's prior says where the background is, and may well point at the frame.
     box = find_photo(rgb) if prior is None else Box(0, height, 0, width)
     small = shrink(rgb, box, preset.pixels)
-    lab = LabImage.of(small)
+    if small.tobytes() == small[0, 0].tobytes() * (small.size // 3):  # flat: nothing stands out
+        return np.zeros(shape, np.uint8)
+    planes, size = lab_planes(small), small.shape[:2]
     if prior is not None:
-        prior = np.asarray(Image.fromarray(prior).resize(lab.shape[::-1], Image.Resampling.BOX))
+        prior = np.asarray(Image.fromarray(prior).resize(size[::-1], Image.Resampling.BOX))
 
-    fused = np.zeros(lab.shape, np.float32)
+    fused = np.zeros(size, np.float32)
     for count in preset.superpixels:
-        superpixels = slic(lab, count, compactness=preset.compactness, iterations=preset.iterations)
-        means = superpixels.mean_rgb(small)
-        if (means == means[0]).all():  # nothing stands out
+        superpixels = slic(
+            planes, size[1], count, compactness=preset.compactness, iterations=preset.iterations
+        )
+        if superpixels.count == 1:
             continue
-        graph = build_graph(superpixels, means, preset)
+        rings = find_rings(superpixels, preset.rings)
+        colours = affinity_colours(superpixels.mean_rgb(small))
+        graph = build_graph(rings, colours, floor=preset.colour_floor, symmetric=preset.symmetric)
         background = superpixels.on_edge if prior is None else superpixels.mean(prior)
         p = solve(graph, background.astype(np.float32), q=q, solver=solver)
-        superpixels.paint(stretch(p), fused)
+        fused += superpixels.paint(stretch(p))
+    if preset.refine:
+        fused = refine(stretch(fused), small)
     return enlarge(stretch(fused, 255), box.scaled((height, width), shape), shape)
 
 
-def build_graph(superpixels: Superpixels, means: NDArray[np.float64], preset: Preset) -> Graph:
-    """Link superpixels and weigh the links, given their (n, 3) mean R, G, B."""
-    links = link(superpixels, preset.rings)
-    colours = affinity_colours(means)
-    return colour_graph(links, colours, floor=preset.colour_floor, symmetric=preset.symmetric)
-
-
-def stretch(values: NDArray[np.float32], top: float = 1) -> NDArray[np.float32]:
+def stretch(values: NDArray[np.float32], top: float = 1.0) -> NDArray[np.float32]:
     """Scale non-negative values to 0…top. If they differ by rounding alone, return zeros."""
-    low, high = values.min(), values.max()
-    if high - low <= 2e-5 * high:
-        return np.zeros_like(values)
-    return (values - low) * (top / (high - low))
+    stretched = np.empty(values.shape, np.float32)
+    _stretch(values.ravel(), float(top), stretched.ravel())
+    return stretched
+
+
+@kernel
+def _stretch(values: NDArray[np.float32], top: float, stretched: NDArray[np.float32]) -> None:
+    low = high = values[0]
+    for i in range(len(values)):
+        low, high = min(low, values[i]), max(high, values[i])
+    scale = np.float32(top / (high - low) if high - low > 2e-5 * high else 0)
+    for i in range(len(values)):
+        stretched[i] = (values[i] - low) * scale

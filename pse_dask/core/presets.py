@@ -19,18 +19,21 @@ class Preset:
     """The last hop of each ring of neighbours, in rising order."""
     symmetric: bool
     """Whether w_ij and w_ji both become their geometric mean, which halves the solve."""
+    refine: bool
+    """Whether pixels of one colour share their saliency at the end. Not in the paper."""
     colour_floor: float = 1e-5
     """Added to the squared colour distance: differences well below it count as none."""
 
 
 PRESETS: dict[str, Preset] = {
     "fast": Preset(
-        pixels=15_000,
-        superpixels=(200, 400, 800),
+        pixels=7_000,
+        superpixels=(200, 450),
         iterations=2,
-        compactness=20.0,
-        rings=(1, 2, 4),
+        compactness=14.0,
+        rings=(1, 4),
         symmetric=True,
+        refine=True,
     ),
     "paper": Preset(
         pixels=500_000,
@@ -39,6 +42,7 @@ PRESETS: dict[str, Preset] = {
         compactness=20.0,
         rings=(1, 2, 4, 8, 16),
         symmetric=False,
+        refine=False,
     ),
 }
 

@@ -11,7 +11,7 @@ from pse_dask.jit import frozen, kernel
 
 
 def shrink(rgb: NDArray[np.uint8], box: Box, pixels: int) -> NDArray[np.uint8]:
-    """Area-average the `box` of an (H, W, 3) photo to (h, w, 3), with h·w about `pixels` or less."""
+    """Area-average the `box` of an (H, W, 3) photo to about `pixels` pixels, if it has more."""
     height, width = box.shape
     if height * width <= pixels:
         return frozen(rgb[box.slices])

@@ -8,8 +8,8 @@ from pse_dask.core.graph import Graph
 
 DIFFUSION_EPSILON = 1e-4
 """ε of eq. 29, as a share of the mean degree. The paper gives no value."""
-RANKING_MU = 0.01
-"""μ of eq. 31. The paper gives no value."""
+RANKING_MU = 1.0
+"""μ of eq. 31. The paper gives no value; a small one leaves little but √d, which is no saliency."""
 
 
 def solve(
@@ -20,7 +20,7 @@ def solve(
     `background` is the (n,) belief, from 0 to 1, that a node is not salient. It gives the prior,
     V = q · max(D) · background, or for the two seeded solvers the seed, s = 1 − background.
     """
-    degrees = graph.degrees()
+    degrees = graph.degrees
     if solver == "diffusion":
         epsilon = np.full(graph.size, DIFFUSION_EPSILON * degrees.mean())
         return factorise(graph, epsilon).solve(1 - background)  # eq. 29
@@ -32,7 +32,7 @@ def solve(
     # Beyond these bounds the map no longer changes, but float32 would overflow.
     strength = min(max(q, 1e-12), 1e12) * degrees.max()
     hamiltonian = factorise(graph, strength * background)  # H = D − W + V, eq. 3
-    p = hamiltonian.solve(np.ones(graph.size, np.float32))  # eq. 8
+    p = hamiltonian.solve(1)  # eq. 8
     if solver == "pse":
         return p
     z = _ground_state(hamiltonian, start=p)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pse_dask.core.simd import LANES, broadcast, store
 from pse_dask.jit import frozen, kernel
 
 Runs = NDArray[np.uint32]
@@ -35,19 +36,22 @@ class Superpixels:
         labels = self.labels().ravel()
         return np.bincount(labels, values.ravel()) / np.bincount(labels)
 
-    def mean_rgb(self, rgb: NDArray[np.uint8]) -> NDArray[np.float64]:
+    def mean_rgb(self, rgb: NDArray[np.uint8]) -> NDArray[np.float32]:
         """Average an (h, w, 3) photo over each superpixel, to (count, 3)."""
-        sums = np.zeros((self.count, 4), np.int64)
-        _sum_rgb(self.runs, frozen(rgb), sums)
-        return sums[:, :3] / sums[:, 3:]
+        means = np.empty((self.count, 3), np.float32)
+        _average_rgb(self.runs, frozen(rgb), means)
+        return means
 
-    def paint(self, values: NDArray[np.float32], canvas: NDArray[np.float32]) -> None:
-        """Add each superpixel's value to its pixels of an (h, w) canvas."""
-        _paint(self.runs, values, canvas)
+    def paint(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Return the (h, w) image in which each pixel has its superpixel's value."""
+        height, width = self.shape
+        canvas = np.empty(height * width + 2 * LANES, np.float32)
+        _paint(self.runs, values, width, canvas)
+        return canvas[: height * width].reshape(self.shape)
 
 
 def connect(runs: Runs, shape: tuple[int, int], smallest: int) -> Superpixels:
-    """Split labels into 4-connected regions; one of `smallest` pixels or fewer joins a neighbour."""
+    """Split labels into 4-connected regions; one of up to `smallest` pixels joins a neighbour."""
     parents = np.arange(len(runs), dtype=np.uint32)
     above = np.empty(len(runs), np.uint32)
     contacts = np.empty((3 * len(runs), 2), np.uint32)
@@ -55,10 +59,8 @@ def connect(runs: Runs, shape: tuple[int, int], smallest: int) -> Superpixels:
     moments = np.zeros((len(runs), 3), np.int64)
     count = _merge_fragments(runs, parents, above, smallest, moments)
 
-    # Neighbours get close numbers, which keeps H's entries near its diagonal.
-    area, along = moments[:count, 0], moments[:count, 1 + (shape[1] > shape[0])]
     ranks = np.empty(count, np.uint32)
-    ranks[np.argsort(along / area, kind="stable")] = np.arange(count, dtype=np.uint32)
+    _rank(moments, int(shape[1] > shape[0]), max(shape), ranks)
     on_edge = np.zeros(count, np.bool_)
     touching = contacts[: _renumber(runs, ranks, shape[0], shape[1], contacts, on_edge)]
     return Superpixels(shape, count, runs, touching, on_edge)
@@ -102,7 +104,7 @@ def _merge_fragments(
     smallest: int,
     moments: NDArray[np.int64],
 ) -> int:
-    """Relabel the runs by region, and sum each region's area, rows and (doubled) columns."""
+    """Relabel the runs by region, and sum each region's area and, doubled, its y and x."""
     areas = np.zeros(len(runs), np.uint32)
     for run in range(len(runs)):
         parents[run] = parents[parents[run]]
@@ -116,9 +118,24 @@ def _merge_fragments(
         runs[run, LABEL] = label
         length = np.int64(runs[run, STOP]) - runs[run, START]
         moments[label, 0] += length
-        moments[label, 1] += length * runs[run, ROW]
+        moments[label, 1] += length * (2 * runs[run, ROW] + 1)
         moments[label, 2] += length * (2 * runs[run, START] + length)
     return count
+
+
+@kernel
+def _rank(moments: NDArray[np.int64], axis: int, length: int, ranks: NDArray[np.uint32]) -> None:
+    """Order regions by their centres along an axis, which keeps H's entries near its diagonal."""
+    places = np.zeros(length + 1, np.uint32)  # a counting sort, to the nearest pixel
+    for region in range(len(ranks)):
+        ranks[region] = int(moments[region, 1 + axis] / (2 * moments[region, 0]))
+        places[ranks[region] + 1] += 1
+    for position in range(length):
+        places[position + 1] += places[position]
+    for region in range(len(ranks)):
+        position = ranks[region]
+        ranks[region] = places[position]
+        places[position] += 1
 
 
 @kernel
@@ -145,7 +162,8 @@ def _renumber(
 
 
 @kernel
-def _sum_rgb(runs: Runs, rgb: NDArray[np.uint8], sums: NDArray[np.int64]) -> None:
+def _average_rgb(runs: Runs, rgb: NDArray[np.uint8], means: NDArray[np.float32]) -> None:
+    sums = np.zeros((len(means), 4), np.int64)
     for run in range(len(runs)):
         row, label = runs[run, ROW], runs[run, LABEL]
         red = green = blue = 0
@@ -157,10 +175,18 @@ def _sum_rgb(runs: Runs, rgb: NDArray[np.uint8], sums: NDArray[np.int64]) -> Non
         sums[label, 1] += green
         sums[label, 2] += blue
         sums[label, 3] += runs[run, STOP] - runs[run, START]
+    for label in range(len(means)):
+        for channel in range(3):
+            means[label, channel] = sums[label, channel] / sums[label, 3]
 
 
 @kernel
-def _paint(runs: Runs, values: NDArray[np.float32], canvas: NDArray[np.float32]) -> None:
+def _paint(
+    runs: Runs, values: NDArray[np.float32], width: int, canvas: NDArray[np.float32]
+) -> None:
     for run in range(len(runs)):
-        for x in range(runs[run, START], runs[run, STOP]):
-            canvas[runs[run, ROW], x] += values[runs[run, LABEL]]
+        row, value = runs[run, ROW] * width, broadcast(values, runs[run, LABEL])
+        # What spills past a run's end is painted over by the next run.
+        for at in range(row + runs[run, START], row + runs[run, STOP], 2 * LANES):
+            store(canvas, at, value)
+            store(canvas, at + LANES, value)

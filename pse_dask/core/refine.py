@@ -1,0 +1,50 @@
+"""Give a map from coarse superpixels back some of the photo's detail."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pse_dask.jit import frozen, kernel
+
+_COLOUR_BINS = 16**3
+
+
+def refine(saliency: NDArray[np.float32], rgb: NDArray[np.uint8]) -> NDArray[np.float32]:
+    """Blend each pixel of an (h, w) map of 0…1 with all pixels of its colour, then smooth lightly.
+
+    A limb too thin for a superpixel takes after the body, and background caught in an object's
+    superpixel takes after the rest of the background.
+    """
+    # PSE's maps fade towards an object's rim; the power 3/4 lifts the middle tones.
+    root = np.sqrt(saliency)
+    refined = root * np.sqrt(root)
+    _share_by_colour(refined.reshape(-1), frozen(rgb).reshape(-1, 3))
+    _smooth(refined, root)
+    return refined
+
+
+@kernel
+def _share_by_colour(saliency: NDArray[np.float32], rgb: NDArray[np.uint8]) -> None:
+    bins = np.empty(len(rgb), np.uint32)
+    sums = np.zeros((_COLOUR_BINS, 2), np.float32)
+    for i in range(len(rgb)):
+        bins[i] = (rgb[i, 0] >> 4) << 8 | (rgb[i, 1] >> 4) << 4 | rgb[i, 2] >> 4
+        sums[bins[i], 0] += saliency[i]
+        sums[bins[i], 1] += np.float32(1)
+    for i in range(len(rgb)):
+        saliency[i] += sums[bins[i], 0] / sums[bins[i], 1]
+
+
+@kernel
+def _smooth(image: NDArray[np.float32], scratch: NDArray[np.float32]) -> None:
+    """Convolve in place with (1, 2, 1), down and then across."""
+    height, width = image.shape
+    two = np.float32(2)
+    for y in range(height):
+        above, below = max(y - 1, 0), min(y + 1, height - 1)
+        for x in range(width):
+            scratch[y, x] = image[above, x] + two * image[y, x] + image[below, x]
+    for y in range(height):
+        for x in range(width - 2):
+            image[y, x + 1] = scratch[y, x] + two * scratch[y, x + 1] + scratch[y, x + 2]
+        for x, beside in ((0, min(1, width - 1)), (width - 1, max(0, width - 2))):
+            image[y, x] = np.float32(3) * scratch[y, x] + scratch[y, beside]
