@@ -25,7 +25,9 @@ def confidence(saliency: Plane, detected: Integers) -> float:
         return 0.0
     sharpness = outline_steps / steps
     compactness = min(1.0, 4 * math.sqrt(area) / outline)
-    return math.sqrt(contrast * sharpness * compactness)
+    # A bright part that covers most of the picture has nothing to stand out from.
+    room = min(1.0, 2 * (1 - area / _GRID**2))
+    return room * math.sqrt(contrast * sharpness * compactness)
 
 
 @kernel

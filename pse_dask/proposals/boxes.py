@@ -52,7 +52,7 @@ def propose(saliency: NDArray[np.uint8], top: int = 10) -> list[Proposal]:
     regions = find_regions(levels)
     area = regions.area
     kept = np.flatnonzero((area >= _SMALLEST_REGION * levels.size) & (area < levels.size))
-    if not kept.size or saliency.min() == saliency.max():
+    if not kept.size:
         return []
     kept = kept[np.argsort(-area[kept], kind="stable")[:_MOST_CANDIDATES]]
     area, mass = area[kept], regions.mass[kept]
@@ -75,7 +75,7 @@ def propose(saliency: NDArray[np.uint8], top: int = 10) -> list[Proposal]:
 def cut(saliency: NDArray[np.uint8], threshold: int, seed: tuple[int, int]) -> NDArray[np.bool_]:
     """A proposal's (H, W) mask, from the map that it was made from.
 
-    It is the 8-connected region around `seed`, (x, y), where the map with its edges lifted is at
+    It is the 8-connected region around `seed`, (x, y), where the levelled map (`_levels`) is at
     least `threshold`, a multiple of 16. One more than that asks for the seed's half of the region.
     """
     level, mark = divmod(int(threshold), _STEP)
@@ -94,7 +94,7 @@ def cut(saliency: NDArray[np.uint8], threshold: int, seed: tuple[int, int]) -> N
 def _trust(saliency: NDArray[np.uint8]) -> float:
     """Even a scene with no object has a best region; this marks all of its regions down."""
     rows, columns = (max(1, side // 64) for side in saliency.shape)
-    return min(1.0, 0.05 + 2 * measure(saliency[::rows, ::columns])["confidence"])
+    return min(1.0, 0.05 + 2.5 * measure(saliency[::rows, ::columns])["confidence"])
 
 
 def _proposal(regions: Regions, i: int, score: float, mark: int = 0) -> Proposal:
@@ -108,31 +108,37 @@ def _proposal(regions: Regions, i: int, score: float, mark: int = 0) -> Proposal
 
 
 def _levels(saliency: NDArray[np.uint8]) -> Plane:
-    """The map in 16 levels, lifted towards its edges, where the background prior made it fade.
+    """The map in 16 levels above the mean of its edge, which is background.
 
+    It is lifted towards the edge, where the background prior made objects fade.
     Stored proposals are cut through this function, so changing it changes their masks.
     """
     saliency = plane(saliency, np.uint8)
+    edge = np.concatenate((saliency[0], saliency[-1], saliency[:, 0], saliency[:, -1]))
+    floor = int(edge.sum()) // edge.size
     levels = np.empty_like(saliency)
-    _amplify(saliency, _gains(saliency.shape[0]), _gains(saliency.shape[1]), levels)
+    _amplify(saliency, floor, _gains(saliency.shape[0]), _gains(saliency.shape[1]), levels)
     return levels
 
 
 @lru_cache(maxsize=1024)
 def _gains(length: int) -> Gains:
-    """Gains along one side, from 0.97 in the middle to 6 at the ends."""
+    """Gains along one side, from 0.98 in the middle to 3.3 at the ends."""
     position = (np.arange(length) + 0.5) / length
-    gains = (4 * position * (1 - position) + 0.05) ** -0.6
+    gains = (4 * position * (1 - position) + 0.05) ** -0.4
     # Rounded, so that machines whose powers differ in the last bit cut the same masks.
     return (np.rint(256 * gains) / 256).astype(np.float32)
 
 
 @kernel
-def _amplify(saliency: Plane, row_gains: Gains, column_gains: Gains, levels: Plane) -> None:
+def _amplify(
+    saliency: Plane, floor: int, row_gains: Gains, column_gains: Gains, levels: Plane
+) -> None:
     for y in range(saliency.shape[0]):
         row_gain = row_gains[y] / np.float32(_STEP)
         for x in range(saliency.shape[1]):
-            lifted = np.float32(saliency[y, x]) * row_gain * column_gains[x]
+            above = max(np.float32(saliency[y, x]) - np.float32(floor), np.float32(0))
+            lifted = above * row_gain * column_gains[x]
             levels[y, x] = np.int32(min(lifted, np.float32(_TOP_LEVEL)))
 
 

@@ -40,12 +40,12 @@ def _chance_of_object(
     # A photo's main object tends to keep its box, stand out, be large, upright and low, and leave
     # both sides free. Each region votes, with that weight, for the boxes that match its own.
     weight = (
-        support**1.7
-        * np.maximum(contrast, 0.007) ** 1.5
-        * np.exp(2.3 * (top + bottom) / height - 2 * np.log(share) ** 2)
-        * ((bottom - top) / (right - left)) ** 1.9
+        support**2.1
+        * np.maximum(contrast, 0.007) ** 1.3
+        * np.exp(1.8 * (top + bottom) / height - 1.9 * np.log(share) ** 2)
+        * ((bottom - top) / (right - left)) ** 2
         * np.sqrt(room)
-        * ((left / width + 0.03) * (1.03 - right / width)) ** 3
+        * ((left / width + 0.03) * (1.03 - right / width)) ** 2.7
     )
     vote = (likeness / (likeness + 0.55**4) * weight).sum(axis=1) / weight.sum()
 
