@@ -8,7 +8,7 @@ from pse_dask.core.colour import affinity_colours, lab_planes
 from pse_dask.core.frame import Box, find_photo
 from pse_dask.core.graph import build_graph
 from pse_dask.core.presets import Preset
-from pse_dask.core.refine import refine
+from pse_dask.core.refine import add_contrast, refine
 from pse_dask.core.resample import enlarge, shrink
 from pse_dask.core.rings import find_rings
 from pse_dask.core.slic import slic
@@ -54,7 +54,7 @@ def saliency_map(
         p = solve(graph, background.astype(np.float32), q=q, solver=solver)
         fused += superpixels.paint(stretch(p))
     if preset.refine:
-        fused = refine(stretch(fused), small)
+        fused = add_contrast(stretch(refine(stretch(fused), small)))
     return enlarge(stretch(fused, 255), box.scaled((height, width), shape), shape)
 
 

@@ -22,6 +22,11 @@ def refine(saliency: NDArray[np.float32], rgb: NDArray[np.uint8]) -> NDArray[np.
     return refined
 
 
+def add_contrast(saliency: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Pass a map of 0…1 through an S-curve, which clears the haze that `refine` spreads."""
+    return saliency * saliency * (3 - 2 * saliency)
+
+
 @kernel
 def _share_by_colour(saliency: NDArray[np.float32], rgb: NDArray[np.uint8]) -> None:
     bins = np.empty(len(rgb), np.uint32)
