@@ -58,7 +58,7 @@ def propose(saliency: NDArray[np.uint8], top: int = 10) -> list[Proposal]:
     area, mass = area[kept], regions.mass[kept]
     outside = (regions.mass[regions.level == 1].sum() - mass) / (levels.size - area)
     contrast = (mass / area - outside) / _TOP_LEVEL
-    ranked = rank(regions.corners[kept], area, contrast, levels.shape, top)
+    ranked = rank(regions.corners[kept], area / levels.size, contrast, levels.shape, top)
     trust = _trust(saliency)
     proposals = [_proposal(regions, kept[i], trust * score) for i, score in ranked]
 

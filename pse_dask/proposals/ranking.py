@@ -1,54 +1,74 @@
 """Which of a map's regions are objects. The constants were fitted on photos from DUTS-TR."""
 
+import math
+
 import numpy as np
 
+from pse_dask.jit import kernel
 from pse_dask.metrics.counts import Floats, Integers
-from pse_dask.proposals.regions import box_area, overlap
+from pse_dask.proposals.regions import overlap
 
 _MOST_OVERLAP = 0.85
 
 
 def rank(
-    corners: Integers, area: Integers, contrast: Floats, shape: tuple[int, ...], top: int
+    corners: Integers, share: Floats, contrast: Floats, shape: tuple[int, ...], top: int
 ) -> list[tuple[int, float]]:
     """Choose up to `top` of n ≥ 1 regions of a map of `shape`: (index, score), best first.
 
-    `contrast` is a region's mean saliency less that of the rest of the map, on a scale of 0…1.
+    `share` is a region's part of the map, and `contrast` its mean saliency less that of the rest,
+    on a scale of 0…1.
     """
     overlaps = overlap(corners, corners)
-    scores = _chance_of_object(corners, area, contrast, shape, overlaps)
+    scores = np.empty(len(share))
+    height, width = shape
+    _score(corners, share, contrast, height, width, overlaps, np.empty(len(share)), scores)
     # A box that is much like a better one adds little, and one that is nearly the same, nothing.
     discounts = np.where(overlaps > _MOST_OVERLAP, 0, 1 - overlaps)
     chosen: list[tuple[int, float]] = []
-    while len(chosen) < top and scores[best := int(scores.argmax())]:
-        chosen.append((best, float(scores[best])))
+    while len(chosen) < top and (score := scores.item(best := int(scores.argmax()))):
+        chosen.append((best, score))
         scores *= discounts[best]
     return chosen
 
 
-def _chance_of_object(
-    corners: Integers, area: Integers, contrast: Floats, shape: tuple[int, ...], overlaps: Floats
-) -> Floats:
-    """Roughly the chance that each box overlaps an object's by half or more."""
-    height, width = shape
-    left, top, right, bottom = corners.T
-    share = area / (height * width)
-    likeness = np.square(np.square(overlaps))
-    support = likeness.sum(axis=1)  # about the number of thresholds that give this box
-    room = 1.02 - box_area(corners) / (height * width)
+@kernel
+def _score(
+    corners: Integers,
+    share: Floats,
+    contrast: Floats,
+    height: int,
+    width: int,
+    overlaps: Floats,
+    weights: Floats,
+    scores: Floats,
+) -> None:
+    """Fill `scores` with roughly the chance that each box overlaps an object's by half or more."""
+    count, total = len(share), 0.0
+    for i in range(count):
+        left, top, right, bottom = corners[i, 0], corners[i, 1], corners[i, 2], corners[i, 3]
+        room = 1.02 - (right - left) * (bottom - top) / (height * width)
+        support = 0.0  # about the number of thresholds that give this box
+        for j in range(count):
+            support += overlaps[i, j] ** 4
+        # A photo's main object tends to keep its box, stand out, be large, upright and low, and
+        # leave both sides free.
+        weights[i] = (
+            support**2.1
+            * max(contrast[i], 0.007) ** 1.3
+            * math.exp(1.8 * (top + bottom) / height - 1.9 * math.log(share[i]) ** 2)
+            * ((bottom - top) / (right - left)) ** 2
+            * math.sqrt(room)
+            * ((left / width + 0.03) * (1.03 - right / width)) ** 2.7
+        )
+        total += weights[i]
+        # A lesser object gets no votes below, and earns its place by its support and size.
+        scores[i] = support * (share[i] * room) ** 0.7
 
-    # A photo's main object tends to keep its box, stand out, be large, upright and low, and leave
-    # both sides free. Each region votes, with that weight, for the boxes that match its own.
-    weight = (
-        support**2.1
-        * np.maximum(contrast, 0.007) ** 1.3
-        * np.exp(1.8 * (top + bottom) / height - 1.9 * np.log(share) ** 2)
-        * ((bottom - top) / (right - left)) ** 2
-        * np.sqrt(room)
-        * ((left / width + 0.03) * (1.03 - right / width)) ** 2.7
-    )
-    vote = (likeness / (likeness + 0.55**4) * weight).sum(axis=1) / weight.sum()
-
-    # A lesser object gets no votes, and earns its place by its support and size.
-    odds = np.exp(4 * vote - 2.2) * support * (share * room) ** 0.7
-    return odds / (1 + odds)
+    for i in range(count):
+        vote = 0.0  # each region votes, with its weight, for the boxes that match its own
+        for j in range(count):
+            likeness = overlaps[i, j] ** 4
+            vote += weights[j] * likeness / (likeness + 0.55**4)
+        odds = scores[i] * math.exp(4 * vote / total - 2.2)
+        scores[i] = odds / (1 + odds)

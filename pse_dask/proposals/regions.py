@@ -49,15 +49,11 @@ class Regions:
 
     def halves(self, region: int) -> Self:
         """A region's parts left and right of its box's middle. Their masses are not measured."""
-        runs = self._runs[self._runs[:, _REGION] == region].repeat(2, axis=0)
         left, _, right, _ = self.corners[region].tolist()
-        row_starts = runs[::2, _START] // self._stride * self._stride + 1
-        middles = row_starts + (left + right + 1) // 2
-        runs[::2, _STOP] = np.minimum(runs[::2, _STOP], middles)
-        runs[1::2, _START] = np.maximum(runs[1::2, _START], middles)
-        runs[::2, _REGION], runs[1::2, _REGION], runs[:, _MASS] = 0, 1, 0
-        runs = runs[runs[:, _START] < runs[:, _STOP]]
-        return self._of(runs, min(2, right - left), self._stride)
+        runs = self._runs[self._runs[:, _REGION] == region]
+        parts = np.zeros((2 * len(runs), runs.shape[1]), np.int64)
+        count = _split_runs(runs, (left + right + 1) // 2, self._stride, parts)
+        return self._of(parts[:count], min(2, right - left), self._stride)
 
 
 def find_regions(image: NDArray[np.uint8] | NDArray[np.bool_]) -> Regions:
@@ -82,13 +78,9 @@ def region_at(mask: NDArray[np.bool_], x: int, y: int, *, half: bool) -> NDArray
 
 def overlap(a: Integers, b: Integers) -> NDArray[np.float64]:
     """The (n, m) intersections over union of n and m boxes, given by their corners."""
-    sides = np.minimum(a[:, None, 2:], b[:, 2:]) - np.maximum(a[:, None, :2], b[:, :2])
-    shared = np.maximum(sides[..., 0], 0) * np.maximum(sides[..., 1], 0)
-    return shared / (box_area(a)[:, None] + box_area(b) - shared)
-
-
-def box_area(corners: Integers) -> Integers:
-    return (corners[:, 2] - corners[:, 0]) * (corners[:, 3] - corners[:, 1])
+    overlaps = np.empty((len(a), len(b)))
+    _overlap(np.ascontiguousarray(a), np.ascontiguousarray(b), overlaps)
+    return overlaps
 
 
 def _label_runs(image: NDArray[np.uint8] | NDArray[np.bool_]) -> tuple[Integers, int]:
@@ -97,9 +89,10 @@ def _label_runs(image: NDArray[np.uint8] | NDArray[np.bool_]) -> tuple[Integers,
     padded[:, 1:-1] = image
     flat = padded.ravel()
     positions = np.flatnonzero(flat[1:] != flat[:-1]) + 1
-    levels = flat[positions].astype(np.int64)
-    # Every step up starts a run and every step down ends one.
-    runs = np.empty((np.abs(levels - flat[positions - 1]).sum() // 2, 6), np.int64)
+    levels = flat.take(positions).astype(np.int64)
+    # Every step up starts a run and every step down ends one. The first step is from zero.
+    steps = np.abs(levels[1:] - levels[:-1]).sum() + levels[:1].sum()
+    runs = np.empty((steps // 2, 6), np.int64)
     by_level = np.full((2, 256), -1, np.int64)
     return runs, _join_runs(positions, levels, padded.shape[1], runs, by_level)
 
@@ -176,3 +169,30 @@ def _describe(runs: Integers, stride: int, table: Integers) -> None:
         table[region, _BOTTOM] = y + 1
         table[region, _AREA] += length
         table[region, _TOTAL] += runs[run, _MASS]
+
+
+@kernel
+def _split_runs(runs: Integers, column: int, stride: int, parts: Integers) -> int:
+    """Fill `parts` with region 0, left of `column`, and region 1; return the number of runs."""
+    count = 0
+    for run in range(len(runs)):
+        middle = runs[run, _START] // stride * stride + 1 + column
+        for side in range(2):
+            start = max(runs[run, _START], middle) if side else runs[run, _START]
+            stop = runs[run, _STOP] if side else min(runs[run, _STOP], middle)
+            if start < stop:
+                parts[count, _START], parts[count, _STOP] = start, stop
+                parts[count, _LEVEL], parts[count, _REGION] = runs[run, _LEVEL], side
+                count += 1
+    return count
+
+
+@kernel
+def _overlap(a: Integers, b: Integers, overlaps: NDArray[np.float64]) -> None:
+    for i in range(len(a)):
+        area = (a[i, 2] - a[i, 0]) * (a[i, 3] - a[i, 1])
+        for j in range(len(b)):
+            width = max(0, min(a[i, 2], b[j, 2]) - max(a[i, 0], b[j, 0]))
+            height = max(0, min(a[i, 3], b[j, 3]) - max(a[i, 1], b[j, 1]))
+            both = area + (b[j, 2] - b[j, 0]) * (b[j, 3] - b[j, 1])
+            overlaps[i, j] = width * height / (both - width * height)
