@@ -1,6 +1,5 @@
 """Stored uris to bytes, in order, with remote reads running ahead of the caller."""
 
-import threading
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future
@@ -10,6 +9,7 @@ from pse_dask.errors import ImageError, TooLargeError
 from pse_dask.inputs.archives import extract
 from pse_dask.inputs.uris import Member, from_uri, local_path
 from pse_dask.storage import Storage, is_local
+from pse_dask.storage.overlap import in_background
 
 __all__ = ["fetch", "local_path"]
 
@@ -36,7 +36,7 @@ def fetch(
     while True:
         while _has_room(ahead, file_bytes) and (read := next(reads, None)) is not None:
             local = is_local(read if isinstance(read, str) else read[0].archive)
-            ahead.append((read, None if local else _in_background(read, storage, max_bytes)))
+            ahead.append((read, None if local else in_background(_perform, read, storage, max_bytes)))
         if not ahead:
             return
         read, future = ahead.popleft()
@@ -96,17 +96,3 @@ def _perform(read: _Read, storage: Storage, max_bytes: int) -> _Items:
     except (FileNotFoundError, PermissionError, ImageError) as error:
         return [error] * (1 if isinstance(read, str) else len(read))
     return [extract(member, block, read[0].start) for member in read]
-
-
-def _in_background(read: _Read, storage: Storage, max_bytes: int) -> Future[_Items]:
-    """Not on an executor: Python waits for those at exit, even for a read stuck in retries."""
-    future: Future[_Items] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(_perform(read, storage, max_bytes))
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, name="pse-dask-fetch", daemon=True).start()
-    return future

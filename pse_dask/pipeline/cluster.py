@@ -21,7 +21,7 @@ from distributed.comm import CommClosedError
 
 import pse_dask
 from pse_dask.errors import PseDaskError
-from pse_dask.pipeline.sandbox import ONE_THREAD
+from pse_dask.pipeline.sandbox import KEEP_BUFFERS, ONE_THREAD
 from pse_dask.settings import Execution
 
 log = logging.getLogger(__name__)
@@ -36,8 +36,7 @@ _LOCAL_CONFIG = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.admin.system-monitor.gil.enabled": False,
-    # The defaults return freed memory at once, and then fault it in again for the next image.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**24,
+    **{f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in KEEP_BUFFERS.items()},
 }
 
 

@@ -10,6 +10,7 @@ from distributed import Client
 
 import pse_dask
 from pse_dask.errors import PseDaskError, UsageError
+from pse_dask.inputs.uris import local_path
 from pse_dask.pipeline.array_jobs import resolve_share
 from pse_dask.pipeline.bags import map_shards
 from pse_dask.pipeline.cluster import Cluster
@@ -19,7 +20,7 @@ from pse_dask.pipeline.reduction import reduce_store
 from pse_dask.pipeline.shard import ComputeShard
 from pse_dask.pipeline.summary import Summary
 from pse_dask.settings import MAP_FILES, Execution, Planning, Settings, refuse_unknown, take
-from pse_dask.storage import Location, Storage, absolute, is_local
+from pse_dask.storage import Location, Storage, absolute
 from pse_dask.store.census import Census
 from pse_dask.store.group import Group
 from pse_dask.store.layout import Status
@@ -179,8 +180,9 @@ def require_finished(group: Group) -> Census:
 def shared_paths(group: Group, lease: Lease) -> list[str]:
     """The local paths that every worker must see. Only the real store holds the lease."""
     settings = group.layout.settings
-    paths = [*group.layout.roots, lease.uri, settings.maps_from or "", settings.model or ""]
-    return [path for path in paths if is_local(path) and os.path.isabs(path)]
+    a_photo = local_path(group.read("uri", 0)[0])  # a folder such as /data may exist, but differ
+    paths = [*group.layout.input_folders, a_photo, lease.uri, settings.maps_from, settings.model]
+    return [path for path in paths if path and os.path.isabs(path)]
 
 
 def _request(

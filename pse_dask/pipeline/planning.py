@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 
@@ -69,23 +69,34 @@ def _extend(group: Group | None, request: Request, workers: int, lease: Lease) -
             )
             # The root comes first: whatever a crash leaves behind is then a store.
             group = Group(request.out, request.storage, layout).save(root_only=True)
-        elif has_masks and not group.layout.settings.has_masks:
-            raise PseDaskError(
-                f"{request.out} was made without masks; score it with `pse-dask evaluate`"
-            )
-        elif new > 10 * _FULL_SHARD > 100 * group.layout.shard_size:
-            log.warning(
-                "this store keeps its first job's shard size of %d, which is slow for so many "
-                "images; a new store would be faster",
-                group.layout.shard_size,
-            )
+        else:
+            _check_addition(group.layout, request, new, has_masks)
         if new:
-            roots = list(catalog.roots)
-            if request.masks and is_local(request.masks) and os.path.isdir(request.masks):
-                roots.append(request.masks)
-            group = append_rows(group, catalog.rows(), roots)
+            group = append_rows(
+                group,
+                catalog.rows(),
+                roots=_union(group.layout.roots, catalog.roots),
+                mask_folders=_union(group.layout.mask_folders, filter(None, [request.masks])),
+            )
     log.info("planned %s images, %s of them new", f"{group.layout.rows:,}", f"{new:,}")
     return group
+
+
+def _check_addition(layout: Layout, request: Request, new: int, has_masks: bool) -> None:
+    other_masks = request.masks and request.masks not in layout.mask_folders and not new
+    if other_masks or (has_masks and not layout.settings.has_masks):
+        made = "with other masks" if layout.settings.has_masks else "without masks"
+        raise PseDaskError(f"{request.out} was made {made}; score it with `pse-dask evaluate`")
+    if new > 10 * _FULL_SHARD and layout.shard_size < _FULL_SHARD / 10:
+        log.warning(
+            "this store keeps its first job's shard size of %d, which is slow for so many "
+            "images; a new store would be faster",
+            layout.shard_size,
+        )
+
+
+def _union(first: Iterable[str], second: Iterable[str]) -> tuple[str, ...]:
+    return tuple(sorted({*first, *second}))
 
 
 def _list(catalog: Catalog, request: Request) -> None:

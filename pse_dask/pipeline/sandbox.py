@@ -24,7 +24,7 @@ ONE_THREAD = {
     f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
 } | {"VECLIB_MAXIMUM_THREADS": "1"}
 # Keep freed image buffers rather than fault fresh pages in for every photo.
-_KEEP_BUFFERS = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
+KEEP_BUFFERS = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 _STARTS = 3
 
 _of_thread = threading.local()
@@ -100,7 +100,7 @@ def _start_child() -> tuple["subprocess.Popen[bytes]", Connection]:
     with theirs:
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__, str(theirs.fileno()), str(os.getpid())],
-            env={**os.environ, **_KEEP_BUFFERS, **ONE_THREAD, **search_path},
+            env={**os.environ, **KEEP_BUFFERS, **ONE_THREAD, **search_path},
             pass_fds=[theirs.fileno()],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,

@@ -68,6 +68,6 @@ def read_stored_maps(
 
 def _require_root(group: Group, uri: str) -> None:
     path = local_path(uri)
-    for root in group.layout.roots if path else ():
+    for root in group.layout.input_folders if path else ():
         if path and path.startswith(os.path.join(root, "")) and not os.path.isdir(root):
             raise StorageError(f"a worker cannot see {root}; was it moved, or is it not mounted?")

@@ -75,6 +75,7 @@ class Layout:
     rows: int = 0
     # Local folders that hold the photos. With one gone, its photos are out of reach, not broken.
     roots: tuple[str, ...] = ()
+    mask_folders: tuple[str, ...] = ()
     runs: tuple[Mapping[str, str], ...] = ()
     # The reduce step's scalars. None until it has run, and again once rows change.
     aggregate: Mapping[str, Any] | None = None
@@ -86,6 +87,10 @@ class Layout:
 
     def rows_of(self, shard: int) -> range:
         return range(shard * self.shard_size, min((shard + 1) * self.shard_size, self.rows))
+
+    @property
+    def input_folders(self) -> tuple[str, ...]:
+        return self.roots + self.mask_folders
 
     @property
     def planned(self) -> dict[str, Column]:
@@ -130,6 +135,7 @@ class Layout:
             shard_size=attributes["shard_size"],
             rows=attributes["rows"],
             roots=tuple(attributes["roots"]),
+            mask_folders=tuple(attributes.get("mask_folders", ())),
             runs=tuple(attributes["runs"]),
             aggregate=attributes["aggregate"],
             proposals_per_image=attributes["proposals_per_image"],

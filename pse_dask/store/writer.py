@@ -12,7 +12,7 @@ from pse_dask.store.group import Group
 from pse_dask.store.layout import Status, Table
 
 
-def append_rows(group: Group, rows: Iterator[Sequence[str]], roots: Sequence[str]) -> Group:
+def append_rows(group: Group, rows: Iterator[Sequence[str]], **changes: Any) -> Group:
     """Add (key, uri, mask_uri, mask_error) rows. None of them exists until all of them do."""
     layout = group.layout
     total = layout.rows
@@ -31,7 +31,7 @@ def append_rows(group: Group, rows: Iterator[Sequence[str]], roots: Sequence[str
         group.write(shard, columns)
 
     group.each(write, batches())
-    return group.save(rows=total, roots=tuple(sorted({*layout.roots, *roots})), aggregate=None)
+    return group.save(rows=total, aggregate=None, **changes)
 
 
 def needs_computing(status: np.ndarray, *, retry_failed: bool) -> np.ndarray:

@@ -1,0 +1,117 @@
+"""Jobs whose photos, masks and store are all behind an unreliable proxy."""
+
+import io
+from collections import Counter
+
+import pytest
+from PIL import Image
+
+import pse_dask
+from pse_dask.errors import StorageError
+from tests.support.commands import cli
+from tests.support.proxy import at_random
+from tests.support.stores import assert_same_results
+
+KEY, SECRET = "AKIA-THE-ACCESS-KEY", "the-very-secret-key"
+
+
+@pytest.fixture
+def job(photos, s3, proxy, client):
+    images, masks = s3.upload(photos.images, "images"), s3.upload(photos.masks, "masks")
+    options = {"endpoint_url": proxy.endpoint, "key": KEY, "secret": SECRET}
+    options["config_kwargs"] = {"read_timeout": 1}
+
+    def run(**more):
+        out = f"{s3.url}/out.zarr"
+        return pse_dask.run(
+            images, out, masks, client, storage_options=options, shard_size=4, **more
+        )
+
+    return run
+
+
+def test_a_tenth_of_requests_failing_fails_no_image(job, s3, proxy, finished):
+    proxy.rule = at_random(0.1)
+    assert job().failed == 0
+    assert len(set(proxy.faults)) >= 5
+    assert_same_results(f"{s3.url}/out.zarr", finished)
+    for item in s3.client.list_objects_v2(Bucket=s3.bucket, Prefix="out.zarr")["Contents"]:
+        body = s3.client.get_object(Bucket=s3.bucket, Key=item["Key"])["Body"].read()
+        assert KEY.encode() not in body
+        assert SECRET.encode() not in body
+
+
+@pytest.mark.parametrize(("fault", "cause"), [("expired", "ExpiredToken"), ("denied", "is denied")])
+def test_losing_credentials_leaves_rows_pending(job, s3, proxy, finished, fault, cause):
+    def after_five_photos(method, path):
+        return fault if path.endswith(".jpg") and _photos_read(proxy) > 5 else None
+
+    proxy.rule = after_five_photos
+    with pytest.raises(StorageError, match=cause) as stop:
+        job()
+    assert KEY not in str(stop.value)
+    status = pse_dask.status(f"{s3.url}/out.zarr")
+    assert status.failed == 0
+    assert status.pending >= 7
+    proxy.rule = at_random(0)
+    job()
+    assert_same_results(f"{s3.url}/out.zarr", finished)
+
+
+def test_one_private_photo_fails_alone(job, proxy):
+    proxy.rule = lambda method, path: "denied" if path.endswith("005.jpg") else None
+    for summary in (job(), job(retry_failed=True)):
+        assert [(f.reason, f.examples) for f in summary.failures] == [
+            ("permission denied", ("005.jpg",))
+        ]
+
+
+def test_a_read_only_bucket_is_a_clear_error(job, proxy):
+    proxy.rule = lambda method, path: "denied" if method == "PUT" else None
+    with pytest.raises(StorageError, match=r"cannot write .*out\.zarr.*access denied"):
+        job()
+
+
+def test_an_outage_stops_the_command_and_leaks_nothing(photos, s3, proxy):
+    images, out = s3.upload(photos.images, "images"), f"{s3.url}/out.zarr"
+    proxy.rule = lambda method, path: "reset" if _photos_read(proxy) > 6 else None
+    options = {"endpoint_url": proxy.endpoint, "key": KEY, "secret": SECRET}
+    result = cli(
+        *("run", images, "--out", out, "--shard-size", 2, "--workers", 1, "--verbose"),
+        *(f"--storage-option={name}={value}" for name, value in options.items()),
+        env={"PSE_DASK_RETRY_SECONDS": "2"},
+    )
+    assert result.returncode == 1
+    assert "was unavailable for 2 s" in result.stderr.splitlines()[-1]
+    assert KEY not in result.stderr
+    assert SECRET not in result.stderr
+    status = pse_dask.status(out)
+    assert (status.done, status.failed, status.pending) == (6, 0, 6)
+
+
+def test_requests_are_one_get_a_photo_and_a_few_for_each_shard(s3, proxy, client):
+    photo = io.BytesIO()
+    Image.new("RGB", (16, 16)).save(photo, "JPEG")
+    s3.client.put_object(Bucket=s3.bucket, Key="a.jpg", Body=photo.getvalue())
+
+    def requests(shards):
+        rows = "".join(f"{n},a.jpg\n" for n in range(10 * shards))
+        s3.client.put_object(Bucket=s3.bucket, Key="list.csv", Body=f"key,path\n{rows}".encode())
+        proxy.requests.clear()
+        pse_dask.run(
+            *(f"{s3.url}/list.csv", f"{s3.url}/{shards}.zarr", None, client),
+            storage_options={"endpoint_url": proxy.endpoint},
+            shard_size=10,
+        )
+        assert _photos_read(proxy) == 10 * shards
+        # Renewing the lease goes by the clock, not by the shard.
+        return Counter(m for m, path in proxy.requests if (m, "lease-" in path) != ("PUT", True))
+
+    further_shard = requests(2) - requests(1)
+    assert further_shard["PUT"] == 13
+    assert further_shard["GET"] <= 10 + 6
+    assert further_shard.keys() == {"PUT", "GET"}
+
+
+def _photos_read(proxy):
+    return sum(path.endswith(".jpg") for _, path in proxy.requests)

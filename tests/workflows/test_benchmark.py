@@ -1,0 +1,26 @@
+"""That the benchmark runs and adds up. How fast anything is, is not for a test to say."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from workflows.benchmark.meters import measure
+
+
+def test_stages_add_up_and_the_plain_baseline_finds_the_object(photos):
+    command = [sys.executable, "-m", "workflows.benchmark", photos.images.parent, "--photos", "2"]
+    output = subprocess.check_output([*command, "--only", "rows", "others"], text=True)
+    _, rows, others = output.split("\n\n")
+    total, *stages = map(float, re.findall(r"\d+\.\d\d", rows))
+    assert sum(stages) == pytest.approx(total, abs=0.05)
+    assert float(re.search(r"SciPy PSE.*max F (\S+)", others)[1]) > 0.8
+
+
+def test_a_commands_usage_is_measured(finished):
+    usage = measure("status", finished)
+    assert usage.cpu > 0
+    assert usage.total_bytes == usage.client_bytes > 1e6
+    with pytest.raises(SystemExit, match="no pse-dask store"):
+        measure("status", finished / "nowhere")

@@ -1,0 +1,21 @@
+import pytest
+
+from workflows.kill_rounds import Job, play
+
+
+@pytest.fixture(scope="module")
+def job(tmp_path_factory):
+    return Job.prepare(tmp_path_factory.mktemp("kills"))
+
+
+@pytest.mark.parametrize(
+    ("seed", "phase", "victim"),
+    [
+        (1, "planning", "everything"),
+        (2, "computing", "worker"),
+        (3, "appending", "client"),
+        (4, "retrying", "everything"),
+    ],
+)
+def test_a_killed_job_resumes_to_the_undisturbed_store(job, seed, phase, victim):
+    assert f"killed {victim}" in play(job, seed, phase, victim)

@@ -1,0 +1,115 @@
+"""Clocks and scales: for a function in this process, and for a whole command."""
+
+import ctypes
+import io
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import psutil
+from PIL import Image
+
+_PR_SET_CHILD_SUBREAPER = 36
+_BLOCK = 25
+
+
+def decode(jpeg: bytes) -> None:
+    """The unit."""
+    Image.open(io.BytesIO(jpeg)).load()
+
+
+def cpu_seconds(function: Callable[[Any], object], items: Sequence[Any]) -> float:
+    """The mean CPU time of `function` for each item."""
+    started = time.process_time()
+    for item in items:
+        function(item)
+    return (time.process_time() - started) / len(items)
+
+
+def in_decodes(
+    function: Callable[[Any], object], items: Sequence[Any], jpegs: Sequence[bytes]
+) -> float:
+    """The cost of `function`, in decodes. The two take turns, so that they share any noise."""
+    function(items[0])
+    cost = unit = 0.0
+    for start in range(0, len(items), _BLOCK):
+        unit += cpu_seconds(decode, jpegs[start : start + _BLOCK])
+        cost += cpu_seconds(function, items[start : start + _BLOCK])
+    return cost / unit
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What a command used. Memory is peak resident bytes; a worker's includes its sandbox."""
+
+    wall: float
+    cpu: float
+    client_bytes: int
+    worker_bytes: int
+    total_bytes: int
+
+
+def measure(
+    *arguments: object,
+    env: Mapping[str, str] | None = None,
+    until: Callable[[], bool] = lambda: False,
+) -> Usage:
+    """Run `pse-dask` with these arguments, to its end or `until` something holds. Linux only."""
+    # Orphans become our children, so that no process's CPU time goes uncounted.
+    ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    cpu_before, started = _children_cpu(), time.monotonic()
+    command = subprocess.Popen(
+        [sys.executable, "-m", "pse_dask", *map(str, arguments)],
+        env={**os.environ, **(env or {})},
+        stdout=subprocess.DEVNULL,
+        stderr=(log := open(os.memfd_create("log"), "w+")),  # noqa: SIM115
+        start_new_session=True,
+    )
+    peaks: dict[int, tuple[int, int]] = {}
+    while command.poll() is None and not until():
+        _note_peaks(command.pid, peaks)
+        with suppress(subprocess.TimeoutExpired):
+            command.wait(0.25)
+    wall = time.monotonic() - started
+    if command.poll():
+        log.seek(0)
+        raise SystemExit(f"pse-dask {arguments[0]} failed:\n{log.read()}")
+    command.terminate()
+    command.wait()
+    with suppress(ChildProcessError):
+        while True:
+            os.waitpid(-command.pid, 0)
+
+    client = peaks.pop(command.pid, (0, 0))[1]
+    families = [
+        peak + sum(child for parent, child in peaks.values() if parent == pid)
+        for pid, (_, peak) in peaks.items()
+    ]
+    total = client + sum(peak for _, peak in peaks.values())
+    return Usage(wall, _children_cpu() - cpu_before, client, max(families, default=0), total)
+
+
+def _note_peaks(root: int, peaks: dict[int, tuple[int, int]]) -> None:
+    """Record each process's parent and high-water mark."""
+    with suppress(psutil.Error, OSError):
+        top = psutil.Process(root)
+        for process in [top, *top.children(recursive=True)]:
+            with open(f"/proc/{process.pid}/status") as status:
+                for line in status:
+                    if line.startswith("VmHWM"):
+                        peaks[process.pid] = process.ppid(), int(line.split()[1]) * 1024
+
+
+def _children_cpu() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
+def show(what: str, value: float, unit: str = "", target: str = "") -> None:
+    print(f"{what:<58}{value:>10,.2f} {unit:<10}{target}", flush=True)
