@@ -109,6 +109,7 @@ run_jobqueue() {
     unset 'started[-1]'
     wait_until queue_is_empty
     tail -n 1 pse-dask-worker-*.err
+    [[ -z $(find . -name '.dask-jobqueue.*') ]] || { echo "the TLS key was left" >&2; return 1; }
     compare_with_local_run jobqueue.zarr
 }
 

@@ -5,7 +5,7 @@ Arguments that are not listed here go to `run`: INPUT... --out STORE, and any of
 """
 
 import argparse
-import tempfile
+import os
 
 import dask.config
 from dask_jobqueue import SLURMCluster
@@ -40,7 +40,6 @@ def main() -> None:
         "distributed.comm.tls.client.key": security.tls_client_key,
     }
     with (
-        tempfile.TemporaryDirectory(prefix=".pse-dask-keys-", dir=".") as keys,
         SLURMCluster(
             job_name="pse-dask-worker",
             queue=options.partition,
@@ -51,7 +50,7 @@ def main() -> None:
             memory=f"{2 * options.cpus}GiB",
             interface=options.interface,
             security=security,
-            shared_temp_directory=keys,
+            shared_temp_directory=os.getcwd(),  # for the key, which only its owner can read
             scheduler_options={"dashboard_address": LOOPBACK},
             worker_extra_args=["--dashboard-address", LOOPBACK],
             log_directory=".",
