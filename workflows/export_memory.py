@@ -3,8 +3,8 @@
     python workflows/export_memory.py FOLDER [--out s3://bucket/prefix]
 
 The stores, which stay in FOLDER, repeat a few small ready maps, so they take seconds to build.
-Each export is the real command with one worker. Memory is the peak resident size: of the client
-alone, and summed over all the command's processes.
+Each export is the real command with one worker, and for COCO one mask an image. Memory is the peak
+resident size: of the client alone, and summed over all the command's processes.
 """
 
 import argparse
@@ -19,7 +19,7 @@ import psutil
 
 from pse_dask.exports.options import FORMATS
 from pse_dask.metrics.scores import measure
-from pse_dask.proposals.shard import Proposer
+from pse_dask.proposals.shard import describe
 from pse_dask.settings import Settings
 from pse_dask.storage import Storage, absolute
 from pse_dask.store.chunks import encode_map
@@ -42,7 +42,7 @@ def build_store(location: Path, rows: int) -> None:
     maps = [(255 * np.exp(-(np.hypot(x - 30, y - 24) ** 2) / s)).astype("u1") for s in (99, 400)]
     sizes = dict.fromkeys(("height", "width", "map_height", "map_width"), SIDE)
     results = [(sizes | {"orientation": 1} | measure(m), encode_map(m, SIDE)) for m in maps]
-    proposals = [(Proposer(TOP, SIDE**2).describe(m, m.shape, None), b"") for m in maps]
+    proposals = [(describe(m, m.shape, TOP), b"") for m in maps]
     for shard in group.layout.shards:
         for table, ready in ((group.layout.results, results), (group.layout.proposals, proposals)):
             with ShardWriter(group, table, shard, retry_failed=False) as writer:
@@ -54,6 +54,7 @@ def build_store(location: Path, rows: int) -> None:
 def peak_megabytes(store: Path, format: str, out: str) -> tuple[float, float]:
     """Export, and return the client's peak and that of all processes together."""
     options = [f"--format={format}", f"--out={out}", "--workers=1"]
+    options += ["--top=1"] if format == "coco" else []
     command = [sys.executable, "-m", "pse_dask", "export", str(store), *options]
     job = psutil.Popen(command, stdout=subprocess.DEVNULL)
     client = together = 0
@@ -61,7 +62,7 @@ def peak_megabytes(store: Path, format: str, out: str) -> tuple[float, float]:
         with suppress(psutil.NoSuchProcess):
             sizes = [process.memory_info().rss for process in [job, *job.children(recursive=True)]]
             client, together = max(client, sizes[0]), max(together, sum(sizes))
-        time.sleep(0.02)
+        time.sleep(0.1)
     if job.returncode:
         raise SystemExit(job.returncode)
     return client / 1e6, together / 1e6

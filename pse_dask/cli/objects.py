@@ -5,30 +5,30 @@ from typing import Annotated, Any
 
 import typer
 
+import pse_dask
 from pse_dask.cli.commands import Store, app, conclude
 from pse_dask.cli.display import watching
-from pse_dask.cli.flags import CLUSTER, GUARDS, JSON, STORAGE, VERDICT, _flag
+from pse_dask.cli.flags import CLUSTER, GUARDS, JSON, STORAGE, VERDICT, flag
 from pse_dask.cli.harness import TOO_MANY_FAILED, command
 from pse_dask.exports.options import FORMATS
 
 FILTER = (
-    _flag(
-        "min_confidence", float | None, "Filters", "Keep images at least this confident, 0 to 1."
-    ),
-    _flag("min_area", float | None, "Filters", "Keep images with at least this share salient."),
-    _flag("max_area", float | None, "Filters", "Keep images with at most this share salient."),
-    _flag("min_score", float | None, "Filters", "Keep proposals this good, and images with one."),
+    flag("min_confidence", float | None, "Filters", "Keep images at least this confident, 0 to 1."),
+    flag("min_area", float | None, "Filters", "Keep images with at least this share salient."),
+    flag("max_area", float | None, "Filters", "Keep images with at most this share salient."),
+    flag("min_score", float | None, "Filters", "Keep proposals this good, and images with one."),
 )
 FORM = (
-    _flag("top", int | None, "Formats", "coco: keep each image's best few proposals."),
-    _flag("parts", int | None, "Formats", "coco: split the images evenly over this many files."),
-    _flag("threshold", int | None, "Formats", "png: binary masks, white from this level (1-255)."),
-    _flag("cutout", bool, "Formats", "png: RGBA cut-outs, the photo with its map as alpha.", False),
+    flag("top", int | None, "Formats", "coco: keep each image's best few proposals."),
+    flag("parts", int | None, "Formats", "coco: split the images evenly over this many files."),
+    flag("threshold", int | None, "Formats", "png: binary masks, white from this level (1-255)."),
+    flag("cutout", bool, "Formats", "png: RGBA cut-outs, the photo with its map as alpha.", False),
 )
-PHOTO_GUARDS = tuple(flag for flag in GUARDS if flag.name != "retry_failed")
+LIMITS = tuple(guard for guard in GUARDS if guard.name.startswith("max_"))
+TIMEOUT = tuple(guard for guard in GUARDS if guard.name == "image_timeout")
 
 
-@command(app, CLUSTER, GUARDS, STORAGE, JSON)
+@command(app, CLUSTER, LIMITS, STORAGE, JSON)
 def propose(
     store: Store,
     top: Annotated[int, typer.Option(help="Most proposals an image. Another starts afresh.")] = 10,
@@ -40,14 +40,12 @@ def propose(
     **options: Any,
 ) -> None:
     """Add ranked object boxes and masks to a store. Running it again resumes."""
-    from pse_dask.proposals import job
-
     with watching() as progress:
-        summary = job.propose(store, top, skip_masks=skip_masks, progress=progress, **options)
+        summary = pse_dask.propose(store, top, skip_masks=skip_masks, progress=progress, **options)
     conclude(summary, json)
 
 
-@command(app, FILTER, FORM, CLUSTER, PHOTO_GUARDS, VERDICT, STORAGE, JSON)
+@command(app, FILTER, FORM, CLUSTER, LIMITS, TIMEOUT, VERDICT, STORAGE, JSON)
 def export(
     store: Store,
     format: Annotated[str, typer.Option(help=f"One of {', '.join(FORMATS)}.")],
@@ -59,10 +57,8 @@ def export(
     **options: Any,
 ) -> None:
     """Write maps as PNG, proposals as COCO, or the per-image table."""
-    from pse_dask.exports import job
-
     with watching() as progress:
-        summary = job.export(store, out, format, progress=progress, **options)
+        summary = pse_dask.export(store, out, format, progress=progress, **options)
     conclude(summary, json)
     # Only cut-outs can fail here. Rows that failed in the store were judged by their own run.
     unreadable = summary.scores.get("unreadable", 0)

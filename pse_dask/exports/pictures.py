@@ -6,7 +6,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from tempfile import TemporaryFile
 
@@ -25,7 +25,7 @@ from pse_dask.pipeline.sandbox import Sandbox
 from pse_dask.pipeline.sources import read_files
 from pse_dask.scaling import resize
 from pse_dask.settings import MAP_FILES
-from pse_dask.storage import join
+from pse_dask.storage import join, overlapped
 from pse_dask.store.census import Failure
 from pse_dask.store.group import WORK_FOLDER
 from pse_dask.store.reader import Store
@@ -103,7 +103,7 @@ class PictureExport:
             return Tally(Counter(exported=1, renamed=names[row] != mirrored(keys[row])))
 
         total = Tally()
-        for tally in replace(group, location=request.out).stream(write, self._paint(shard)):
+        for tally in overlapped(request.out, write, self._paint(shard)):
             total += tally
             pulse.beat(failed=bool(tally.first_failure))
         return total

@@ -17,7 +17,7 @@ from pse_dask.pipeline.summary import Summary
 from pse_dask.proposals.shard import ProposeShard
 from pse_dask.settings import Execution, refuse_unknown, take
 from pse_dask.storage import Location, Storage
-from pse_dask.store.census import Census, group_failures
+from pse_dask.store.census import Census
 from pse_dask.store.group import Group
 from pse_dask.store.layout import Status
 from pse_dask.store.lease import hold
@@ -56,10 +56,7 @@ def propose(
         group = Group.open(store, group.storage)  # it may have grown while we waited
         maps = Census.take(group)
         afresh = group.layout.proposals_per_image != top
-        if afresh:
-            todo = maps.shards_with(Status.DONE)
-        else:
-            todo = lacking_proposals(group, maps, retry_failed=execution.retry_failed)
+        todo = maps.shards_with(Status.DONE) if afresh else lacking_proposals(group, maps)
         if todo:  # before anything is erased, in case there is no cluster to be had
             client = cluster.ready(len(todo), shared_paths(group, lease))
         if afresh:
@@ -71,11 +68,10 @@ def propose(
         return _summarise(group, maps, sum(todo.values()), client if todo else None)
 
 
-def lacking_proposals(group: Group, maps: Census, *, retry_failed: bool = False) -> dict[int, int]:
+def lacking_proposals(group: Group, maps: Census) -> dict[int, int]:
     """The shards in which finished maps still wait for proposals, and how many do."""
-    settled = [Status.DONE] if retry_failed else [Status.DONE, Status.FAILED]
     counts = Census.take(group, status=group.layout.proposals.status).counts
-    lacking = maps.counts[:, Status.DONE] - counts[:, settled].sum(axis=1)
+    lacking = (maps.counts - counts)[:, Status.DONE]
     return {shard: rows for shard, rows in enumerate(lacking.tolist()) if rows > 0}
 
 
@@ -89,18 +85,12 @@ def _start_afresh(group: Group, top: int) -> Group:
 
 
 def _summarise(group: Group, maps: Census, computed: int, client: "Client | None") -> Summary:
-    """Count as done the rows with proposals, and as failed those that either pass failed on."""
-    proposals = Census.take(group, status=group.layout.proposals.status)
+    """By now every finished map has its proposals, so the counts are those of the maps."""
     summary = Summary.of(group, maps, computed)
     if summary.pending:
         log.warning("%s images have no map yet; propose again later", f"{summary.pending:,}")
-    return replace(
-        summary,
-        done=proposals.total(Status.DONE),
-        failed=summary.failed + proposals.total(Status.FAILED),
-        scores=_recalls(group, client) if group.layout.settings.has_masks else {},
-        failures=(*group_failures(group, proposals, "proposals/"), *summary.failures),
-    )
+    has_masks = group.layout.settings.has_masks
+    return replace(summary, scores=_recalls(group, client) if has_masks else {})
 
 
 def _recalls(group: Group, client: "Client | None") -> dict[str, Any]:

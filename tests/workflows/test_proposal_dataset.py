@@ -1,6 +1,7 @@
 import tarfile
 
 import numpy as np
+import pytest
 from PIL import Image
 from pycocotools.coco import COCO
 
@@ -8,6 +9,7 @@ import pse_dask
 from workflows.proposal_dataset import build
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:pycocotools")
 def test_tar_shards_on_s3_become_a_filtered_coco_data_set(photos, client, s3, tmp_path):
     noise = np.random.default_rng(0).integers(100, 140, (300, 400, 3), np.uint8)
     Image.fromarray(noise).save(tmp_path / "nothing.jpg")
