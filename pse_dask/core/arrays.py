@@ -38,6 +38,20 @@ def as_prior(prior: ArrayLike, shape: tuple[int, int]) -> NDArray[np.float32]:
     return (array / array.max()).astype(np.float32)
 
 
+def as_features(features: ArrayLike) -> NDArray[np.float32]:
+    """Return a feature map as (h, w, C) float32, within −1…1."""
+    array = np.asarray(features)
+    if array.ndim != 3 or array.size == 0:
+        raise ValueError(
+            f"features must be a non-empty array of shape (h, w, C); got shape {array.shape}"
+        )
+    if array.dtype.kind not in "buif" or not np.isfinite(array).all():
+        raise ValueError("features must hold finite, real numbers")
+    array = array.astype(np.promote_types(array.dtype, np.float32), order="C")
+    array /= max(array.max(), -array.min()) or 1
+    return array.astype(np.float32, copy=False)
+
+
 def _as_uint8(array: NDArray[Any]) -> NDArray[np.uint8]:
     kind, size = array.dtype.kind, array.dtype.itemsize
     if kind == "u" and size <= 2:

@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from pse_dask.core.colour import affinity_colours, lab_planes
-from pse_dask.core.frame import Box, find_photo
+from pse_dask.core.features import SUPERPIXELS, Features, find_object, outline, sharpen
+from pse_dask.core.frame import Box
 from pse_dask.core.graph import build_graph
 from pse_dask.core.presets import Preset
 from pse_dask.core.refine import add_contrast, refine
@@ -13,6 +14,7 @@ from pse_dask.core.resample import enlarge, shrink
 from pse_dask.core.rings import find_rings
 from pse_dask.core.slic import slic
 from pse_dask.core.solvers import solve
+from pse_dask.core.superpixels import Superpixels
 from pse_dask.jit import kernel
 
 # glibc returns large freed blocks to the system, and faulting them in again for each photo is a
@@ -22,17 +24,20 @@ np.empty(31 << 20, np.uint8)
 
 def saliency_map(
     rgb: NDArray[np.uint8],
+    box: Box,
     preset: Preset,
     *,
     q: float,
     solver: str,
     prior: NDArray[np.float32] | None,
+    features: Features | None,
     shape: tuple[int, int],
 ) -> NDArray[np.uint8]:
-    """Compute the map, of size `shape`, of an (H, W, 3) photo. `pse_dask.saliency` has the rest."""
+    """Compute the map, of size `shape`, of an (H, W, 3) image with a photo in its `box`.
+
+    `pse_dask.saliency` describes the rest.
+    """
     height, width, _ = rgb.shape
-    # A user's prior says where the background is, and may well point at the frame.
-    box = find_photo(rgb) if prior is None else Box(0, height, 0, width)
     small = shrink(rgb, box, preset.pixels)
     if small.tobytes() == small[0, 0].tobytes() * (small.size // 3):  # flat: nothing stands out
         return np.zeros(shape, np.uint8)
@@ -40,20 +45,33 @@ def saliency_map(
     if prior is not None:
         prior = np.asarray(Image.fromarray(prior).resize(size[::-1], Image.Resampling.BOX))
 
-    fused = np.zeros(size, np.float32)
-    for count in preset.superpixels:
-        superpixels = slic(
+    def split(count: int) -> Superpixels:
+        return slic(
             planes, size[1], count, compactness=preset.compactness, iterations=preset.iterations
         )
+
+    belief = None
+    if features is not None:
+        belief = find_object(
+            split(SUPERPIXELS), small, box, features, q=q, solver=solver, prior=prior
+        )
+
+    fused = np.zeros(size, np.float32)
+    for superpixels in map(split, preset.superpixels):
         if superpixels.count == 1:
             continue
         rings = find_rings(superpixels, preset.rings)
         colours = affinity_colours(superpixels.mean_rgb(small))
         graph = build_graph(rings, colours, floor=preset.colour_floor, symmetric=preset.symmetric)
-        background = superpixels.on_edge if prior is None else superpixels.mean(prior)
-        p = solve(graph, background.astype(np.float32), q=q, solver=solver)
+        if belief is None:
+            background = superpixels.on_edge if prior is None else superpixels.mean(prior)
+            p = solve(graph, background.astype(np.float32), q=q, solver=solver)
+        else:
+            p = outline(graph, superpixels.mean(belief))
         fused += superpixels.paint(stretch(p))
-    if preset.refine:
+    if belief is not None:
+        fused = sharpen(stretch(fused))
+    elif preset.refine:
         fused = add_contrast(stretch(refine(stretch(fused), small)))
     return enlarge(stretch(fused, 255), box.scaled((height, width), shape), shape)
 

@@ -44,7 +44,21 @@ PRESETS: dict[str, Preset] = {
         symmetric=False,
         refine=False,
     ),
+    # Features find the object, so these graphs only outline it. docs/semantic.md has the rest.
+    "semantic": Preset(
+        pixels=30_000,
+        superpixels=(800, 1600),
+        iterations=3,
+        compactness=20.0,
+        rings=(1, 2),
+        symmetric=True,
+        refine=False,
+        colour_floor=1e-4,
+    ),
 }
+
+DEFAULT_MODEL = "facebook/dinov2-small"
+"""The source of the `semantic` preset's features."""
 
 SOLVERS: tuple[str, ...] = (
     "pse",

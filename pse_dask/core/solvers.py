@@ -13,12 +13,18 @@ RANKING_MU = 1.0
 
 
 def solve(
-    graph: Graph, background: NDArray[np.float32], *, q: float, solver: str
+    graph: Graph,
+    background: NDArray[np.float32],
+    *,
+    q: float,
+    solver: str,
+    mass: NDArray[np.float32] | float = 1.0,
 ) -> NDArray[np.float32]:
     """Return each node's saliency, up to a positive factor.
 
     `background` is the (n,) belief, from 0 to 1, that a node is not salient. It gives the prior,
     V = q · max(D) · background, or for the two seeded solvers the seed, s = 1 − background.
+    `mass` is each node's weight in PSE's constraint that p sums to 1; the paper's are all equal.
     """
     degrees = graph.degrees
     if solver == "diffusion":
@@ -32,7 +38,7 @@ def solve(
     # Beyond these bounds the map no longer changes, but float32 would overflow.
     strength = min(max(q, 1e-12), 1e12) * degrees.max()
     hamiltonian = factorise(graph, strength * background)  # H = D − W + V, eq. 3
-    p = hamiltonian.solve(1)  # eq. 8
+    p = hamiltonian.solve(mass)  # eq. 8
     if solver == "pse":
         return p
     z = _ground_state(hamiltonian, start=p)
