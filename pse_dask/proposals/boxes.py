@@ -94,7 +94,7 @@ def cut(saliency: NDArray[np.uint8], threshold: int, seed: tuple[int, int]) -> N
 def _trust(saliency: NDArray[np.uint8]) -> float:
     """Even a scene with no object has a best region; this marks all of its regions down."""
     rows, columns = (max(1, side // 64) for side in saliency.shape)
-    return min(1.0, 0.05 + 2.5 * measure(saliency[::rows, ::columns])["confidence"])
+    return min(1.0, 0.05 + 2 * measure(saliency[::rows, ::columns])["confidence"])
 
 
 def _proposal(regions: Regions, i: int, score: float, mark: int = 0) -> Proposal:
@@ -108,14 +108,14 @@ def _proposal(regions: Regions, i: int, score: float, mark: int = 0) -> Proposal
 
 
 def _levels(saliency: NDArray[np.uint8]) -> Plane:
-    """The map in 16 levels above the mean of its edge, which is background.
+    """The map's square root in 16 levels, above that of its edge, which is background.
 
     It is lifted towards the edge, where the background prior made objects fade.
     Stored proposals are cut through this function, so changing it changes their masks.
     """
     saliency = plane(saliency, np.uint8)
     edge = np.concatenate((saliency[0], saliency[-1], saliency[:, 0], saliency[:, -1]))
-    floor = int(edge.sum()) // edge.size
+    floor = float(np.sqrt(edge, dtype=np.float64).mean().round(3))
     levels = np.empty_like(saliency)
     _amplify(saliency, floor, _gains(saliency.shape[0]), _gains(saliency.shape[1]), levels)
     return levels
@@ -123,21 +123,21 @@ def _levels(saliency: NDArray[np.uint8]) -> Plane:
 
 @lru_cache(maxsize=1024)
 def _gains(length: int) -> Gains:
-    """Gains along one side, from 0.98 in the middle to 3.3 at the ends."""
+    """Gains along one side, from 0.99 in the middle to 2.5 at the ends."""
     position = (np.arange(length) + 0.5) / length
-    gains = (4 * position * (1 - position) + 0.05) ** -0.4
+    gains = (4 * position * (1 - position) + 0.05) ** -0.3
     # Rounded, so that machines whose powers differ in the last bit cut the same masks.
     return (np.rint(256 * gains) / 256).astype(np.float32)
 
 
 @kernel
 def _amplify(
-    saliency: Plane, floor: int, row_gains: Gains, column_gains: Gains, levels: Plane
+    saliency: Plane, floor: float, row_gains: Gains, column_gains: Gains, levels: Plane
 ) -> None:
     for y in range(saliency.shape[0]):
-        row_gain = row_gains[y] / np.float32(_STEP)
+        row_gain = row_gains[y]
         for x in range(saliency.shape[1]):
-            above = max(np.float32(saliency[y, x]) - np.float32(floor), np.float32(0))
+            above = max(np.sqrt(np.float32(saliency[y, x])) - np.float32(floor), np.float32(0))
             lifted = above * row_gain * column_gains[x]
             levels[y, x] = np.int32(min(lifted, np.float32(_TOP_LEVEL)))
 

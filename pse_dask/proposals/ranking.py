@@ -55,11 +55,11 @@ def _score(
         # leave both sides free.
         weights[i] = (
             support**2.1
-            * max(contrast[i], 0.007) ** 1.3
-            * math.exp(1.8 * (top + bottom) / height - 1.9 * math.log(share[i]) ** 2)
-            * ((bottom - top) / (right - left)) ** 2
-            * math.sqrt(room)
-            * ((left / width + 0.03) * (1.03 - right / width)) ** 2.7
+            * max(contrast[i], 0.007) ** 1.1
+            * math.exp(1.5 * (top + bottom) / height - 1.6 * math.log(share[i]) ** 2)
+            * ((bottom - top) / (right - left)) ** 1.8
+            * room
+            * ((left / width + 0.03) * (1.03 - right / width)) ** 2.8
         )
         total += weights[i]
         # A lesser object gets no votes below, and earns its place by its support and size.
