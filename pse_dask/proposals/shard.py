@@ -1,6 +1,6 @@
 """The task that turns one shard's stored maps into proposals.
 
-It needs no sandbox, whose round trip would cost half as much again as the ranking: the maps are
+It is spared the round trip to a sandbox, which would protect it from nothing: the maps are
 our own, and it opens only those masks that a sandbox has decoded before.
 """
 

@@ -45,7 +45,7 @@ def test_awkward_keys_get_a_file_each_inside_the_folder(awkward, client, tmp_pat
     lines = (out / "renamed.jsonl").read_text().splitlines()
     names = {entry["key"]: entry["file"] for entry in map(json.loads, lines)}
     assert summary.renamed == len(names)
-    names |= {"a.jpg": "a.png", "=1+1": "=1+1.png"}
+    names |= {"a.jpg": "a.png", "=1+1": "=1+1.png", '@a,"b".jpg': '@a,"b".png'}
     widths = {name: picture.shape[1] for name, picture in read(out).items()}
     assert widths == {names[key]: 40 + row for row, key in enumerate(awkward.keys)}
 
