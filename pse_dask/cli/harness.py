@@ -1,5 +1,6 @@
 """What every command shares: its flags, its logs, and how it ends."""
 
+import gc
 import inspect
 import logging
 import os
@@ -59,6 +60,7 @@ def _orderly_ending(verbose: bool, secrets: dict[str, Any]) -> Iterator[None]:
         print(redact(" ".join(message.splitlines()), secrets), file=sys.stderr)
         raise typer.Exit(code)
 
+    gc.set_threshold(50_000)  # the default scans all that is imported, again and again
     _start_logging(verbose)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Generic, TypeVar
 
-import dask.bag
+from dask.bag import Bag
 from distributed import Client, Future, KilledWorker, Reschedule
 
 import pse_dask
@@ -44,7 +44,7 @@ def map_shards(
     losses: Counter[int] = Counter()
 
     def submit(shards: list[int]) -> None:
-        bag = _bag(shards).map(on_worker, _once=uuid.uuid4().hex)
+        bag = _bag(on_worker, shards)
         for shard, future in zip(shards, client.compute(bag.to_delayed()), strict=True):
             running[future] = shard
             future.add_done_callback(finished.put)
@@ -97,13 +97,24 @@ def fold_shards(
     """Merge the shards' summaries as a tree, on the cluster or else on this process's threads."""
     total = nothing
     for start in range(0, len(shards), _FOLD_WAVE):
-        tree = _bag(shards[start : start + _FOLD_WAVE]).map(summarise).fold(merge, split_every=8)
+        tree = _bag(summarise, shards[start : start + _FOLD_WAVE]).fold(merge, split_every=8)
         total = merge(total, tree.compute(scheduler=client or "threads"))
     return total
 
 
-def _bag(shards: Sequence[int]) -> dask.bag.Bag:
-    return dask.bag.from_sequence(shards, partition_size=1)
+def _bag(function: Callable[[int], object], shards: Sequence[int]) -> Bag:
+    """A bag of `function(shard)`, one partition and one task for each shard.
+
+    `from_sequence(...).map(...)` would make two, and tie the long one to whichever worker ran the
+    short one. The name is new each time, because Dask remembers the tasks that failed.
+    """
+    name = f"shard-{uuid.uuid4().hex}"
+    tasks = {(name, i): (_partition, function, shard) for i, shard in enumerate(shards)}
+    return Bag(tasks, name, len(shards))
+
+
+def _partition(function: Callable[[int], T], shard: int) -> list[T]:
+    return [function(shard)]
 
 
 def _thread_count(client: Client) -> int:
@@ -118,8 +129,7 @@ class _OnWorker(Generic[T]):
     topic: str
     client_version: str
 
-    def __call__(self, shard: int, _once: str) -> tuple[T | PseDaskError, int]:
-        """`_once` makes each submission a new task to Dask, which remembers failed ones."""
+    def __call__(self, shard: int) -> tuple[T | PseDaskError, int]:
         pulse = Pulse(self.topic, shard)
         try:
             if pse_dask.__version__ != self.client_version:  # it joined after the first check

@@ -16,6 +16,7 @@ from typing import Any, Self
 import dask.config
 import dask.system
 import distributed.system
+import psutil
 from distributed import Client, LocalCluster
 from distributed.comm import CommClosedError
 
@@ -42,9 +43,16 @@ _LOCAL_CONFIG = {
 
 def default_workers(preset: str = "fast") -> int:
     """One for each core that this container or SLURM job may use, as far as memory allows."""
-    cores = min(dask.system.CPU_COUNT, int(os.environ.get("SLURM_CPUS_PER_TASK") or sys.maxsize))
+    cores = min(dask.system.CPU_COUNT, _slurm("CPUS_PER_TASK"))
+    # SLURM's limits sit in a nested cgroup, where Dask does not look.
+    granted = 2**20 * min(_slurm("MEM_PER_NODE"), cores * _slurm("MEM_PER_CPU"))
     each = _SEMANTIC_WORKER_BYTES if preset == "semantic" else _WORKER_BYTES
-    return max(1, min(cores, distributed.system.MEMORY_LIMIT // each))
+    return max(1, min(cores, min(distributed.system.MEMORY_LIMIT, granted) // each))
+
+
+def _slurm(limit: str) -> int:
+    """SLURM leaves the variable out, or sets it to 0, where there is no limit."""
+    return int(os.environ.get(f"SLURM_{limit}") or 0) or sys.maxsize
 
 
 class Cluster:
@@ -60,8 +68,10 @@ class Cluster:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: object, error: BaseException | None, _: TracebackType | None) -> None:
-        self._opened.close()
+    def __exit__(
+        self, kind: Any, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        self._opened.__exit__(kind, error, traceback)
         if isinstance(error, CommClosedError | CancelledError):
             raise PseDaskError("the connection to the Dask scheduler was lost") from error
 
@@ -109,7 +119,6 @@ def _local(workers: int) -> Iterator[Client]:
                 processes=True,
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
-                worker_dashboard_address="127.0.0.1:0",
                 memory_limit=0,  # the sandboxes hold the memory, where Dask does not look
                 silence_logs=logging.CRITICAL,
                 env=ONE_THREAD,
@@ -117,7 +126,22 @@ def _local(workers: int) -> Iterator[Client]:
             stack.callback(cluster.close)
             client = Client(cluster, set_as_default=False)
             stack.callback(client.close)
-        yield client
+        try:
+            yield client
+        except BaseException:
+            _kill_workers(cluster)
+            raise
+
+
+def _kill_workers(cluster: LocalCluster) -> None:
+    """Closing would wait for running tasks, hung ones too. The store is safe at any instant."""
+    for nanny in list(cluster.workers.values()):
+        nanny.close_gracefully()  # so that it starts no new worker
+        if nanny.pid:
+            with suppress(psutil.Error):
+                worker = psutil.Process(nanny.pid)
+                for process in [worker, *worker.children()]:
+                    process.kill()
 
 
 @contextmanager

@@ -5,6 +5,7 @@ or a hang costs one child and one image. The child also starts with BLAS held to
 however the worker was launched.
 """
 
+import gc
 import os
 import signal
 import subprocess
@@ -119,6 +120,7 @@ def _serve(connection: Connection, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the client decides what Ctrl-C means
     # The alarm's default action ends the process, even in native code that holds the GIL.
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    gc.set_threshold(50_000)  # the default scans all that is imported, again and again
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
     while True:
         function, arguments, timeout = connection.recv()
