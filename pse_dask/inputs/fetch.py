@@ -36,7 +36,8 @@ def fetch(
     while True:
         while _has_room(ahead, file_bytes) and (read := next(reads, None)) is not None:
             local = is_local(read if isinstance(read, str) else read[0].archive)
-            ahead.append((read, None if local else in_background(_perform, read, storage, max_bytes)))
+            started = None if local else in_background(_perform, read, storage, max_bytes)
+            ahead.append((read, started))
         if not ahead:
             return
         read, future = ahead.popleft()

@@ -10,6 +10,7 @@ from itertools import islice
 from typing import Generic, TypeVar
 
 from dask.bag import Bag
+from dask.typing import Graph
 from distributed import Client, Future, KilledWorker, Reschedule
 
 import pse_dask
@@ -109,7 +110,7 @@ def _bag(function: Callable[[int], object], shards: Sequence[int]) -> Bag:
     short one. The name is new each time, because Dask remembers the tasks that failed.
     """
     name = f"shard-{uuid.uuid4().hex}"
-    tasks = {(name, i): (_partition, function, shard) for i, shard in enumerate(shards)}
+    tasks: Graph = {(name, i): (_partition, function, shard) for i, shard in enumerate(shards)}
     return Bag(tasks, name, len(shards))
 
 

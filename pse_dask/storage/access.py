@@ -91,7 +91,7 @@ class Storage:
 
     @contextmanager
     def _explained(self, verb: str, uri: str, *expected: type[Exception]) -> Iterator[None]:
-        passed_on = (ImageError, *expected)
+        passed_on: tuple[type[Exception], ...] = (ImageError, *expected)
         try:
             yield
         except passed_on:

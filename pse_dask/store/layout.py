@@ -31,7 +31,7 @@ class Column:
 
     @property
     def fill(self) -> str | float:
-        return {"str": "", "float64": np.nan}.get(self.dtype, 0)  # type: ignore[return-value]
+        return "" if self.dtype == "str" else np.nan if self.dtype == "float64" else 0
 
     def blank(self, rows: int) -> np.ndarray:
         dtype = object if self.dtype == "str" else self.dtype
