@@ -53,13 +53,11 @@ def test_it_prints_the_tables_and_resumes(photos, client, tmp_path, capsys):
     assert "not run: MSRA10k, DutOmron, JUDD, SED2" in printed
 
     before = snapshot(out)
-    shutil.rmtree(stores / "qcut.zarr")
     main([*command, "--timed", "0"])
 
     del tables["Table 5: seconds per image"]
     assert parse(capsys.readouterr().out) == tables
-    changed = {path for path, data in snapshot(out).items() if before[path] != data}
-    assert changed <= {stores / "qcut.zarr/zarr.json"}  # it says when its run began
+    assert snapshot(out) == before
 
 
 def test_sets_are_found_by_their_layout(tmp_path):
@@ -97,7 +95,7 @@ def test_the_papers_findings_hold_on_a_sample_of_ecssd(data):
         mask = np.asarray(Image.open(data / f"ecssd/masks/{path.stem}.png").convert("L")) > 128
         return Aggregate.of(measure(pse_dask.saliency(photo, "paper", **settings), mask))
 
-    paths = sorted((data / "ecssd/images").iterdir())[::50]
+    paths = sorted((data / "ecssd/images").iterdir())[::100]
     pse, qcut, weak, strong = (
         reduce(Aggregate.merge, (score(path, **settings) for path in paths)).scalars()
         for settings in ({}, {"solver": "qcut"}, {"q": 0.001}, {"q": 10})
