@@ -77,7 +77,7 @@ def run_set(name: str, folder: Path, out: Path, preset: str, **cluster: Any) -> 
 
     def run(solver: str, q: float = PAPERS_Q) -> pse_dask.Summary:
         note(f"{name}: {solver}, q = {q:g}")
-        settings = {"preset": preset, "solver": solver, "q": q}
+        settings: dict[str, Any] = {"preset": preset, "solver": solver, "q": q}
         return pse_dask.run(folder / "images", store_of(solver, q), masks, **settings, **cluster)
 
     stores = {solver: store_of(solver) for solver in SOLVERS}

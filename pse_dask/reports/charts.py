@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Final
+from typing import Any
 
 import matplotlib.style
 import numpy as np
@@ -54,7 +54,7 @@ _AXES = {
     "f": "F (β² = 0.3)",
 }
 # The file's name, its title, x, y, and the corner that curves of this kind leave free.
-_CURVES: Final = (
+_CURVES: tuple[tuple[str, str, str, str, Any], ...] = (
     ("precision-recall.svg", "Precision and recall", "recall", "precision", "lower left"),
     ("roc.svg", "ROC", "false_positive_rate", "recall", "lower right"),
     ("f-by-threshold.svg", "F by threshold", "threshold", "f", "lower center"),
