@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache, NullCache
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -44,10 +45,11 @@ class _SharedCache(FunctionCache):
     """
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()  # slow the first time, so not under the lock
+        # Numba would spend a second loading its compiler first. Cached code needs only this.
+        rtsys.initialize(target_context)
         try:
             with _locked(self.cache_path):
-                return super().load_overload(sig, target_context)
+                return self._load_overload(sig, target_context)
         except (OSError, EOFError, pickle.UnpicklingError):
             with suppress(OSError), _locked(self.cache_path):
                 self.flush()

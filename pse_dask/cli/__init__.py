@@ -1,5 +1,8 @@
 """The command line. It parses and prints."""
 
+import atexit
+import gc
+
 from pse_dask.cli import objects, reporting  # noqa: F401 (each registers its commands)
 from pse_dask.cli.commands import app
 
@@ -7,4 +10,5 @@ __all__ = ["app", "main"]
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # spares the exit a last scan of everything imported
     app(prog_name="pse-dask")

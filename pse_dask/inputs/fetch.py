@@ -13,7 +13,7 @@ from pse_dask.storage.overlap import in_background
 
 __all__ = ["fetch", "local_path"]
 
-_AHEAD_READS = 16
+_AHEAD_READS = 24
 _AHEAD_BYTES = 64 * 2**20
 _RUN_BYTES = 8 * 2**20  # the most that one read of neighbouring tar members spans
 _GAP_BYTES = 2**20  # reading through this much is cheaper than another request

@@ -1,6 +1,9 @@
-"""One image, from its bytes to its row. This is what runs in the sandbox."""
+"""Images, from their bytes to their rows. This is what runs in the sandbox."""
 
+from collections import deque
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -15,10 +18,16 @@ from pse_dask.settings import Settings
 from pse_dask.store.chunks import encode_map
 
 Map = NDArray[np.uint8]
+Files = tuple[bytes | Map, bytes | None]  # a photo or a map, and its mask
+Result = tuple[dict[str, Any], bytes]
 
 # A JPEG is decoded at a reduced size only while this share of the map's square remains. Each
 # reduction quarters the pixels, so a photo that fits the map is always decoded whole.
 _DECODED_SHARE = 0.4
+# A larger image runs to its end at once, so that a batch never holds two in memory.
+_PIXELS_THAT_MAY_WAIT = 1_000_000
+# Past this, enlarging a map costs more than the rest, and barely moves figures that need no mask.
+_PIXELS_WORTH_ENLARGING = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -35,8 +44,28 @@ class Analyst:
         saliency = photo[..., 0] if self.settings.maps_from else self._estimate(photo, (48, 64))
         self._measure(saliency, saliency > 127)
 
-    def analyse(self, source: bytes | Map, mask: bytes | None) -> tuple[dict[str, Any], bytes]:
-        """Return the row's values and its encoded map, from a photo or from a ready map."""
+    def analyse(self, batch: Sequence[Files]) -> list[Result | ImageError]:
+        """Return each image's row and encoded map, or the reason that it has none.
+
+        The images go through each stage together, which keeps that stage's code in the
+        processor's caches and saves a tenth of the time.
+        """
+        results: dict[int, Result | ImageError] = {}
+        running = deque(enumerate(self._stages(*files) for files in batch))
+        while running:
+            number, stages = running.popleft()
+            try:
+                while next(stages) > _PIXELS_THAT_MAY_WAIT:
+                    pass
+                running.append((number, stages))
+            except StopIteration as end:
+                results[number] = end.value
+            except ImageError as error:
+                results[number] = error
+        return [results[number] for number in range(len(batch))]
+
+    def _stages(self, source: bytes | Map, mask: bytes | None) -> Generator[int, None, Result]:
+        """From a photo or a ready map to its result. Between stages, yield the image's pixels."""
         side = self.settings.map_side
         row: dict[str, Any] = {"orientation": 1}
         truth = None
@@ -48,19 +77,26 @@ class Analyst:
             truth = self._truth(mask, None, row)
             shape = saliency.shape if truth is None else truth.shape
             row["resized"] = shape != saliency.shape
-            mask = None
+            saliency, mask = resize(saliency, shape), None
         else:
             wanted = max(PRESETS[self.settings.preset].pixels, round(_DECODED_SHARE * side**2))
             photo = decode_photo(source, min_pixels=wanted, max_pixels=self.max_pixels)
             shape, row["orientation"] = (photo.height, photo.width), photo.orientation
+            yield prod(shape)
             saliency = self._estimate(photo.pixels, fit(shape, side))
+        yield prod(shape)
+
         if mask is not None:
             truth = self._truth(mask, shape, row)
+            yield prod(shape)
+        enlarge = truth is not None or prod(shape) <= _PIXELS_WORTH_ENLARGING
+        row |= self._measure(resize(saliency, shape) if enlarge else saliency, truth)
+        yield prod(shape)
 
         stored = resize(saliency, fit(shape, side))
         row["height"], row["width"] = shape
         row["map_height"], row["map_width"] = stored.shape
-        return row | self._measure(resize(saliency, shape), truth), encode_map(stored, side)
+        return row, encode_map(stored, side)
 
     def _estimate(self, pixels: NDArray[np.uint8], shape: tuple[int, int]) -> Map:
         from pse_dask.estimate import saliency

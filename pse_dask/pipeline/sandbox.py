@@ -19,6 +19,7 @@ from typing import Any, TypeVar
 
 from pse_dask.errors import ImageError, PseDaskError
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 ONE_THREAD = {
@@ -60,6 +61,17 @@ class Sandbox:
                     raise ImageError(f"timed out after {timeout:g} s (--image-timeout)") from None
                 cause = death.cause
         raise ImageError(f"crashed the process that computed it ({cause})")
+
+    def map(
+        self, function: Callable[[list[S]], list[T | ImageError]], batch: list[S], *, timeout: float
+    ) -> list[T | ImageError]:
+        """Return `function(batch)`. If that fails, find the culprit by trying each item alone."""
+        try:
+            return self.call(function, batch, timeout=timeout) if batch else []
+        except ImageError as error:
+            if len(batch) == 1:
+                return [error]
+            return [self.map(function, [item], timeout=timeout)[0] for item in batch]
 
     def _get_ready(self) -> None:
         deaths = 0

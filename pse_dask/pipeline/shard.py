@@ -1,5 +1,6 @@
 """The shard task. Local, Dask and array jobs only decide where to call it."""
 
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import repeat
@@ -14,6 +15,12 @@ from pse_dask.settings import MAP_FILES, Execution
 from pse_dask.store.group import Group
 from pse_dask.store.lease import Lease
 from pse_dask.store.writer import ShardWriter
+
+_BATCH_IMAGES = 16
+_BATCH_BYTES = 2 * 2**20
+
+_Mask = tuple[bytes | None, dict[str, str]]
+_Item = tuple[int, Any, _Mask]
 
 
 @dataclass(frozen=True)
@@ -33,19 +40,17 @@ class ComputeShard:
             if not writer.todo:
                 return
             sources, masks = self._sources(shard, writer), self._masks(shard, writer)
-            for row, source, (mask, unscored) in zip(writer.todo, sources, masks, strict=True):
-                try:
-                    if isinstance(source, ImageError):
-                        raise source
-                    values, encoded_map = sandbox.call(
-                        analyst.analyse, source, mask, timeout=execution.image_timeout
-                    )
-                except ImageError as error:
-                    writer.fail(row, str(error), **unscored)
-                    pulse.beat(failed=True)
-                else:
-                    writer.succeed(row, unscored | values, encoded_map)
-                    pulse.beat()
+            for batch in _batches(zip(writer.todo, sources, masks, strict=True)):
+                files = [(source, mask) for _, source, (mask, _) in batch if _was_read(source)]
+                results = iter(sandbox.map(analyst.analyse, files, timeout=execution.image_timeout))
+                for row, source, (_, unscored) in batch:
+                    result = next(results) if _was_read(source) else source
+                    if isinstance(result, ImageError):
+                        writer.fail(row, str(result), **unscored)
+                    else:
+                        values, encoded_map = result
+                        writer.succeed(row, unscored | values, encoded_map)
+                    pulse.beat(failed=isinstance(result, ImageError))
             self.lease.check()
             writer.commit()
 
@@ -54,9 +59,7 @@ class ComputeShard:
             return read_stored_maps(self.group, shard, writer.todo)
         return self._files(self.group.read("uri", shard), writer)
 
-    def _masks(
-        self, shard: int, writer: ShardWriter
-    ) -> Iterator[tuple[bytes | None, dict[str, str]]]:
+    def _masks(self, shard: int, writer: ShardWriter) -> Iterator[_Mask]:
         """Yield each row's mask, or the `mask_error` that says why it has none."""
         if not self.group.layout.settings.has_masks:
             yield from repeat((None, {}), len(writer.todo))
@@ -75,3 +78,21 @@ class ComputeShard:
             max_bytes=self.execution.max_bytes,
             read_before=list(filter(None, uris[writer.done])),
         )
+
+
+def _was_read(source: object) -> bool:
+    return not isinstance(source, ImageError)
+
+
+def _batches(items: Iterator[_Item]) -> Iterator[list[_Item]]:
+    """Group small images, because a round trip to the sandbox costs a third of a decode."""
+    batch, size = [], 0
+    for item in items:
+        _, source, (mask, _) = item
+        batch.append(item)
+        size += sys.getsizeof(source) + sys.getsizeof(mask)
+        if len(batch) == _BATCH_IMAGES or size >= _BATCH_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch

@@ -51,7 +51,7 @@ def test_remote_reads_overlap_and_come_in_order():
     assert list(fetch(REMOTE, Scripted(answer), max_bytes=100)) == [uri.encode() for uri in REMOTE]
 
 
-@pytest.mark.parametrize(("size", "most"), [(10, 16), (32 * 2**20, 2)])
+@pytest.mark.parametrize(("size", "most"), [(10, 24), (32 * 2**20, 2)])
 def test_reading_ahead_is_bounded_in_count_and_bytes(size, most):
     data, uris = bytes(size), iter(REMOTE)
     items = fetch(uris, Scripted(lambda uri: data), max_bytes=size)

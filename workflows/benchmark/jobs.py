@@ -3,7 +3,7 @@
 import random
 import shutil
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from statistics import median
 
@@ -12,15 +12,16 @@ from workflows.benchmark.meters import Usage, in_decodes, measure, show
 from workflows.benchmark.photos import Photos
 
 _FEW, _MANY, _VERY_MANY = 2_000, 10_000, 100_000
+_WORKERS = 2
 
 
 def pipeline(photos: Photos) -> None:
     for masks, label, target in ((False, "", "at most 4"), (True, " with masks", "at most 5")):
-        cost, usage = _further_image(photos, partial(run, photos, masks=masks), _FEW, _MANY)
+        cost, usage = _further_image(photos, partial(_two_workers, photos, masks), _FEW, _MANY)
         show(f"run{label}, CPU of all processes for a further image", cost, "decodes", target)
         show("    a worker's peak memory", usage.worker_bytes / 1e6, "MB", "at most 1,000")
 
-    store = pse_dask.open_store(_store(photos))
+    store = pse_dask.open_store(_store(photos, _MANY, False))
     picks = random.Random(0).sample(range(_MANY), len(photos.jpegs))
     keys, jpegs = [store.key(n) for n in picks], [photos.jpegs[n % len(picks)] for n in picks]
     show("a random store[key]", in_decodes(store.__getitem__, keys, jpegs), "decodes", "at most 1")
@@ -28,16 +29,16 @@ def pipeline(photos: Photos) -> None:
 
 def proposals(photos: Photos) -> None:
     def propose(rows: int) -> Usage:
-        run(photos, rows, masks=True)
-        return measure("propose", _store(photos))
+        job(photos, rows, True, _WORKERS)
+        return measure("propose", _store(photos, rows, True))
 
     cost, _ = _further_image(photos, propose, _FEW, _MANY)
     show("propose with masks, CPU for a further image", cost, "decodes", "at most 2")
 
 
 def large_photos(photos: Photos) -> None:
-    large = photos.enlarged(20)
-    cost, usage = _further_image(large, partial(run, large), 40, 400)
+    large = photos.enlarged(10)
+    cost, usage = _further_image(large, partial(_two_workers, large, False), 20, 220)
     show("run on 12-megapixel JPEGs, in decodes of those", cost, "decodes", "at most 1")
     show("    a worker's peak memory", usage.worker_bytes / 1e6, "MB", "at most 1,000")
     show("    the mean file", sum(map(len, large.jpegs)) / len(large.jpegs) / 1e6, "MB")
@@ -45,42 +46,48 @@ def large_photos(photos: Photos) -> None:
 
 def start_up(photos: Photos) -> None:
     show("--help", median(measure("--help").wall for _ in range(5)), "s", "at most 0.5")
-    cache = {"NUMBA_CACHE_DIR": str(photos.scratch / "kernels")}
-    cold = run(photos, 10, env=cache).wall
-    warm = median(run(photos, 10, env=cache).wall for _ in range(3))
+    kernels = {"NUMBA_CACHE_DIR": str(photos.scratch / "kernels")}
+    cold = run(photos, 10, False, _WORKERS, kernels).wall
+    warm = median(run(photos, 10, False, _WORKERS, kernels).wall for _ in range(3))
     show("run on 10 photos, warm", warm, "s", "at most 6")
     show("run on 10 photos, with the first compile", cold, "s", "at most 30")
 
 
 def scaling(photos: Photos) -> None:
     def seconds_for_further_images(workers: int) -> float:
-        few, many = (run(photos, rows, "--workers", workers).wall for rows in (_FEW, _MANY))
+        few, many = (job(photos, rows, False, workers).wall for rows in (_FEW, _MANY))
         show(f"    further images a second, {workers} at once", (_MANY - _FEW) / (many - few))
         return many - few
 
     speed_up = seconds_for_further_images(1) / seconds_for_further_images(2)
     show("two workers over one, for further images", speed_up, "times", "at least 1.8")
-    many, very_many = (run(photos, rows) for rows in (_MANY, _VERY_MANY))
+    many, very_many = (_two_workers(photos, False, rows) for rows in (_MANY, _VERY_MANY))
     growth = (very_many.cpu / _VERY_MANY) / (many.cpu / _MANY)
     show("CPU for each image at 100,000 over 10,000", growth, "times", "at most 1.1")
     growth = very_many.client_bytes / many.client_bytes
     show("    the client's and scheduler's peak memory", growth, "times")
-    show("    the store, for each image", folder_bytes(_store(photos)) / _VERY_MANY / 1e3, "KB")
+    show(
+        "    the store, for each image",
+        folder_bytes(_store(photos, _VERY_MANY, False)) / _VERY_MANY / 1e3,
+        "KB",
+    )
 
 
 def run(
-    photos: Photos,
-    rows: int,
-    *flags: object,
-    masks: bool = False,
-    env: dict[str, str] | None = None,
+    photos: Photos, rows: int, masks: bool, workers: int, env: dict[str, str] | None = None
 ) -> Usage:
     """Run a new job of `rows` images."""
-    shutil.rmtree(_store(photos), ignore_errors=True)
-    manifest = photos.manifest(rows, masks=masks)
-    return measure(
-        "run", manifest, "--out", _store(photos), "--max-failure-rate", 0, *flags, env=env
-    )
+    store, manifest = _store(photos, rows, masks), photos.manifest(rows, masks=masks)
+    shutil.rmtree(store, ignore_errors=True)
+    flags = "--workers", workers, "--max-failure-rate", 0
+    return measure("run", manifest, "--out", store, *flags, env=env)
+
+
+job = cache(run)  # several rows are worked out from the same runs
+
+
+def _two_workers(photos: Photos, masks: bool, rows: int) -> Usage:
+    return job(photos, rows, masks, _WORKERS)
 
 
 def folder_bytes(folder: Path) -> int:
@@ -88,16 +95,16 @@ def folder_bytes(folder: Path) -> int:
 
 
 def _further_image(
-    photos: Photos, job: Callable[[int], Usage], few: int, many: int
+    photos: Photos, command: Callable[[int], Usage], few: int, many: int
 ) -> tuple[float, Usage]:
     """The decodes that one more image costs, which leaves out start-up; and the larger job."""
     units = [photos.decode_seconds()]
-    small = job(few)
+    small = command(few)
     units.append(photos.decode_seconds())
-    large = job(many)
+    large = command(many)
     units.append(photos.decode_seconds())
     return (large.cpu - small.cpu) / (many - few) / median(units), large
 
 
-def _store(photos: Photos) -> Path:
-    return photos.scratch / "store.zarr"
+def _store(photos: Photos, rows: int, masks: bool) -> Path:
+    return photos.scratch / f"{photos.folder.name}-{rows}-{masks}.zarr"

@@ -16,7 +16,7 @@ import psutil
 from PIL import Image
 
 _PR_SET_CHILD_SUBREAPER = 36
-_BLOCK = 25
+BLOCK = 16
 
 
 def decode(jpeg: bytes) -> None:
@@ -33,14 +33,21 @@ def cpu_seconds(function: Callable[[Any], object], items: Sequence[Any]) -> floa
 
 
 def in_decodes(
-    function: Callable[[Any], object], items: Sequence[Any], jpegs: Sequence[bytes]
+    function: Callable[[Any], object],
+    items: Sequence[Any],
+    jpegs: Sequence[bytes],
+    *,
+    batched: bool = False,
 ) -> float:
     """The cost of `function`, in decodes. The two take turns, so that they share any noise."""
-    function(items[0])
+    function(items[:1] if batched else items[0])
     cost = unit = 0.0
-    for start in range(0, len(items), _BLOCK):
-        unit += cpu_seconds(decode, jpegs[start : start + _BLOCK])
-        cost += cpu_seconds(function, items[start : start + _BLOCK])
+    for start in range(0, len(items), BLOCK):
+        block = items[start : start + BLOCK]
+        unit += cpu_seconds(decode, jpegs[start : start + BLOCK])
+        cost += (
+            cpu_seconds(function, [block]) / len(block) if batched else cpu_seconds(function, block)
+        )
     return cost / unit
 
 

@@ -20,7 +20,7 @@ from pse_dask.metrics.scores import measure
 from pse_dask.pipeline import analysis
 from pse_dask.settings import Execution, Settings
 from workflows.benchmark.baselines import Method, opencv_methods, plain_pse
-from workflows.benchmark.meters import cpu_seconds, in_decodes, show
+from workflows.benchmark.meters import BLOCK, cpu_seconds, in_decodes, show
 from workflows.benchmark.photos import Photos
 
 # Slow methods are timed on every so-many-th photo.
@@ -45,13 +45,10 @@ def rows(photos: Photos) -> None:
     analyst = analysis.Analyst(Settings(has_masks=True), "cpu", Execution().max_pixels)
     masks = [photos.mask_of(path).read_bytes() for path in photos.paths]
     files = list(zip(photos.jpegs, masks, strict=True))
-
-    def analyse(pair: tuple[bytes, bytes]) -> object:
-        return analyst.analyse(*pair)
-
-    cost = in_decodes(analyse, files, photos.jpegs)
+    cost = in_decodes(analyst.analyse, files, photos.jpegs, batched=True)
     show("bytes to a row, fast, with a mask", cost, "decodes")
-    _show_stages(analysis, lambda: cpu_seconds(analyse, files), cost, "saliency and scores")
+    batches = [files[start : start + BLOCK] for start in range(0, len(files), BLOCK)]
+    _show_stages(analysis, lambda: cpu_seconds(analyst.analyse, batches), cost, "saliency, scores")
 
 
 def others(photos: Photos) -> None:
