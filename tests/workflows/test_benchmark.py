@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+import pse_dask
+from workflows.benchmark.exports import build_store
 from workflows.benchmark.meters import measure
 
 
@@ -24,3 +26,9 @@ def test_a_commands_usage_is_measured(finished):
     assert usage.total_bytes == usage.client_bytes > 1e6
     with pytest.raises(SystemExit, match="no pse-dask store"):
         measure("status", finished / "nowhere")
+
+
+def test_the_ready_made_store_is_a_finished_one(tmp_path):
+    store = pse_dask.open_store(build_store(tmp_path / "ready.zarr", 3))
+    assert [saliency.shape for _, saliency in store.items()] == [(64, 64)] * 3
+    assert store.table(["proposals/count"])["proposals/count"].to_pylist() == [1, 1, 1]

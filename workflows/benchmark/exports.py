@@ -1,0 +1,54 @@
+"""Whether an export's memory grows with the store."""
+
+from pathlib import Path
+
+import numpy as np
+
+from pse_dask.exports.options import FORMATS
+from pse_dask.metrics import scores
+from pse_dask.proposals.shard import describe
+from pse_dask.settings import Settings
+from pse_dask.storage import Storage
+from pse_dask.store.chunks import encode_map
+from pse_dask.store.group import Group
+from pse_dask.store.layout import Layout
+from pse_dask.store.lease import hold
+from pse_dask.store.writer import ShardWriter, append_rows
+from workflows.benchmark.meters import measure, show
+from workflows.benchmark.photos import Photos
+
+_SIDE, _TOP, _SHARD_SIZE = 64, 1, 1000
+
+
+def export_memory(photos: Photos) -> None:
+    stores = [build_store(photos.scratch / f"{rows}.zarr", rows) for rows in (10_000, 100_000)]
+    for format in FORMATS:
+        few, many = (
+            measure("export", store, "--format", format, "--out", f"{store}-{format}/")
+            for store in stores
+        )
+        growth = many.total_bytes / few.total_bytes
+        show(f"export {format}, memory at 100,000 rows over 10,000", growth, "times", "at most 1.2")
+        show("    the client's alone", many.client_bytes / few.client_bytes, "times")
+
+
+def build_store(location: Path, rows: int) -> Path:
+    """Write a finished store with proposals in seconds, by repeating two small ready maps."""
+    y, x = np.ogrid[:_SIDE, :_SIDE]
+    maps = [(255 * np.exp(-(np.hypot(x - 30, y - 24) ** 2) / s)).astype("u1") for s in (99, 400)]
+    sizes = dict.fromkeys(("height", "width", "map_height", "map_width"), _SIDE)
+    results = [(sizes | {"orientation": 1} | scores.measure(m), encode_map(m, _SIDE)) for m in maps]
+    proposals = [(describe(m, m.shape, _TOP), b"") for m in maps]
+    keys = (f"{row // 1000:05}/{row:09}.jpg" for row in range(rows))
+
+    group = Group(str(location), Storage(), Layout(Settings(map_side=_SIDE), _SHARD_SIZE))
+    with hold(group.location, group.storage):
+        planned = ((key, f"/photos/{key}") for key in keys)
+        group = append_rows(group, planned, proposals_per_image=_TOP)
+        for table, ready in ((group.layout.results, results), (group.layout.proposals, proposals)):
+            for shard in group.layout.shards:
+                with ShardWriter(group, table, shard, retry_failed=False) as writer:
+                    for row in writer.todo:
+                        writer.succeed(row, *ready[row % len(ready)])
+                    writer.commit()
+    return location
