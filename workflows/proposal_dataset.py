@@ -1,6 +1,6 @@
 """From tar shards of photos to a filtered COCO data set of object proposals.
 
-    python workflows/proposal_dataset.py 's3://photos/shards/*.tar' s3://datasets/objects
+    python -m workflows.proposal_dataset 's3://photos/shards/*.tar' s3://datasets/objects
 
 OUT gets the store, maps.zarr, and the data set, instances.json. Running it again resumes, takes
 in new shards and applies new filters, and computes no map twice.

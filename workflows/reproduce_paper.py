@@ -1,6 +1,6 @@
 """Repeat the PSE paper's experiments, and print its tables with our figures beside its own.
 
-    python workflows/reproduce_paper.py BENCHMARKS --out results
+    python -m workflows.reproduce_paper BENCHMARKS --out results
 
 BENCHMARKS holds a folder for each set, or is one such folder:
 

@@ -28,6 +28,20 @@ def keys(catalogue):
 
 
 @pytest.fixture
+def refusal(cli, tmp_path):
+    """The one line with which the real command refuses some inputs. It must leave no store."""
+
+    def line(*arguments):
+        result = cli("plan", *arguments, "--out", tmp_path / "out.zarr")
+        assert (result.returncode, result.stdout) == (1, "")
+        assert not (tmp_path / "out.zarr").exists()
+        [error] = result.stderr.splitlines()
+        return error
+
+    return line
+
+
+@pytest.fixture
 def counting():
     """A Storage that notes each read."""
 

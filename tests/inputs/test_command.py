@@ -1,4 +1,4 @@
-"""Every odd input through the real command, in one job."""
+"""Every odd input through the real command, most of them in one job."""
 
 import json
 import os
@@ -13,6 +13,7 @@ from tests.inputs import samples
 from tests.inputs.samples import OBJECT, PNG, encode, tar, write
 from tests.inputs.test_folders import LISTED, PASSED_OVER
 from tests.inputs.test_manifests import NAMES, SAME, save
+from tests.support.commands import summary_of
 
 
 def stem(name):
@@ -106,3 +107,23 @@ def test_masks_score_alike_or_say_why_not(job):
     assert errors["masked/shape.jpg"].startswith("mask of another shape")
     assert errors["masked/two.jpg"].startswith("several masks")
     assert "an HTML page" in errors["masked/html.jpg"]
+
+
+def test_two_inputs_with_one_key_are_refused(tmp_path, refusal):
+    write(tmp_path, dict.fromkeys(["a/1.png", "b/1.png"], PNG))
+    assert f"{tmp_path}/a/1.png and {tmp_path}/b/1.png" in refusal(tmp_path / "a", tmp_path / "b")
+
+
+def test_masks_that_pair_with_nothing_are_refused(tmp_path, refusal):
+    write(tmp_path, dict.fromkeys(["in/0001.jpg", "gt/0001_mask.png"], PNG))
+    error = refusal(tmp_path / "in", "--masks", tmp_path / "gt")
+    assert all(name in error for name in ("0001.jpg", "0001.png", "0001_mask.png"))
+
+
+def test_heic_without_the_extra_fails_alone_and_says_what_to_install(tmp_path):
+    write(tmp_path / "in", {"a.heic": samples.photos()["photo.heic"].data, "b.png": PNG})
+    hidden = write(tmp_path / "hidden", {"pillow_heif.py": b"raise ImportError"})
+    command = "run", tmp_path / "in", "--out", tmp_path / "out.zarr", "--workers", 1
+    summary = summary_of(*command, code=3, env={"PYTHONPATH": str(hidden)})
+    assert (summary["done"], summary["failed"]) == (1, 1)
+    assert "pse-dask[heic]" in summary["failures"][0]["reason"]

@@ -1,6 +1,7 @@
 import gzip
 import io
 import os
+import re
 
 import pyarrow
 import pyarrow.parquet
@@ -98,11 +99,9 @@ def test_a_manifest_reads_as_the_clean_one_does(tmp_path, catalogue, name):
 
 
 @pytest.mark.parametrize("name", REFUSED)
-def test_a_bad_manifest_gets_one_line_with_the_cause(tmp_path, catalogue, name):
+def test_a_bad_manifest_gets_one_line_with_the_cause(tmp_path, refusal, name):
     content, message = REFUSED[name]
-    with pytest.raises(PseDaskError, match=message) as caught:
-        catalogue(save(tmp_path, name, content))
-    assert "\n" not in str(caught.value)
+    assert re.search(message, refusal(save(tmp_path, name, content)))
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 from PIL import Image, ImageFile
 
 from pse_dask.errors import ImageError
-from pse_dask.inputs import images, names
+from pse_dask.inputs import names
 from pse_dask.inputs.photos import decode_photo
 from tests.inputs import samples
 from tests.inputs.samples import JPEG, PNG, RGB, STORED, encode, exif, tiff
@@ -116,13 +116,6 @@ def test_pillows_own_settings_neither_apply_nor_change(monkeypatch):
     with pytest.raises(ImageError, match="truncated"):
         decode(PNG[:-200])
     assert (Image.MAX_IMAGE_PIXELS, ImageFile.LOAD_TRUNCATED_IMAGES) == (10, True)
-
-
-def test_heic_without_the_extra_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pillow_heif", None)
-    images._heif_formats.cache_clear()
-    with pytest.raises(ImageError, match=r"pse-dask\[heic\]"):
-        decode(samples.photos()["photo.heic"].data)
 
 
 def test_no_damage_to_exif_loses_the_pixels():
