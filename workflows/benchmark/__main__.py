@@ -9,7 +9,7 @@ from pse_dask.pipeline.sandbox import ONE_THREAD
 
 os.environ.update(ONE_THREAD)  # before NumPy loads BLAS
 
-from workflows.benchmark import exports, jobs, one_core, scale
+from workflows.benchmark import evaluation, exports, jobs, one_core, scale
 from workflows.benchmark.meters import show
 from workflows.benchmark.photos import Photos
 
@@ -17,14 +17,17 @@ USUAL = (
     *(one_core.presets, one_core.rows, one_core.others),
     *(jobs.pipeline, jobs.proposals, jobs.large_photos, jobs.start_up, jobs.scaling),
 )
-ON_REQUEST = (scale.planning, scale.object_store, exports.export_memory, scale.million)
+ON_REQUEST = (
+    *(evaluation.evaluation, exports.export_memory),
+    *(scale.planning, scale.object_store, scale.million),
+)
 
 
 def main() -> None:
     parts = {part.__name__: part for part in (*USUAL, *ON_REQUEST)}
     parser = argparse.ArgumentParser("python -m workflows.benchmark", description=__doc__)
     parser.add_argument("data", type=Path, help="a data set with images/*.jpg and masks/*.png")
-    parser.add_argument("--only", nargs="+", choices=parts, help="default: all but the last four")
+    parser.add_argument("--only", nargs="+", choices=parts, help="default: all but the last five")
     parser.add_argument("--photos", type=int, help="use only the first so many")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

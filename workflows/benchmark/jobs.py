@@ -11,13 +11,13 @@ import pse_dask
 from workflows.benchmark.meters import Usage, in_decodes, measure, show
 from workflows.benchmark.photos import Photos
 
-_FEW, _MANY, _VERY_MANY = 2_000, 10_000, 100_000
+_WARM_UP, _FEW, _MANY, _VERY_MANY = 10, 2_000, 10_000, 100_000
 _WORKERS = 2
 
 
 def pipeline(photos: Photos) -> None:
     for masks, label, target in ((False, "", "at most 4"), (True, " with masks", "at most 5")):
-        cost, usage = _further_image(photos, partial(_two_workers, photos, masks), _FEW, _MANY)
+        cost, usage = further_image(photos, partial(_two_workers, photos, masks), _FEW, _MANY)
         show(f"run{label}, CPU of all processes for a further image", cost, "decodes", target)
         show("    a worker's peak memory", usage.worker_bytes / 1e6, "MB", "at most 1,000")
 
@@ -32,13 +32,13 @@ def proposals(photos: Photos) -> None:
         job(photos, rows, True, _WORKERS)
         return measure("propose", _store(photos, rows, True))
 
-    cost, _ = _further_image(photos, propose, _FEW, _MANY)
+    cost, _ = further_image(photos, propose, _FEW, _MANY)
     show("propose with masks, CPU for a further image", cost, "decodes", "at most 2")
 
 
 def large_photos(photos: Photos) -> None:
     large = photos.enlarged(10)
-    cost, usage = _further_image(large, partial(_two_workers, large, False), 20, 220)
+    cost, usage = further_image(large, partial(_two_workers, large, False), 20, 220)
     show("run on 12-megapixel JPEGs, in decodes of those", cost, "decodes", "at most 1")
     show("    a worker's peak memory", usage.worker_bytes / 1e6, "MB", "at most 1,000")
     show("    the mean file", sum(map(len, large.jpegs)) / len(large.jpegs) / 1e6, "MB")
@@ -55,7 +55,7 @@ def start_up(photos: Photos) -> None:
 
 def scaling(photos: Photos) -> None:
     def seconds_for_further_images(workers: int) -> float:
-        few, many = (job(photos, rows, False, workers).wall for rows in (_FEW, _MANY))
+        _, few, many = (job(photos, n, False, workers).wall for n in (_WARM_UP, _FEW, _MANY))
         show(f"    further images a second, {workers} at once", (_MANY - _FEW) / (many - few))
         return many - few
 
@@ -94,10 +94,11 @@ def folder_bytes(folder: Path) -> int:
     return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
 
 
-def _further_image(
+def further_image(
     photos: Photos, command: Callable[[int], Usage], few: int, many: int
 ) -> tuple[float, Usage]:
     """The decodes that one more image costs, which leaves out start-up; and the larger job."""
+    command(_WARM_UP)  # or compiling would count against the smaller job, and flatter the result
     units = [photos.decode_seconds()]
     small = command(few)
     units.append(photos.decode_seconds())

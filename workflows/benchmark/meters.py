@@ -64,15 +64,16 @@ class Usage:
 
 def measure(
     *arguments: object,
+    program: Sequence[object] = (sys.executable, "-m", "pse_dask"),
     env: Mapping[str, str] | None = None,
     until: Callable[[], bool] = lambda: False,
 ) -> Usage:
-    """Run `pse-dask` with these arguments, to its end or `until` something holds. Linux only."""
+    """Run `program` with these arguments, to its end or `until` something holds. Linux only."""
     # Orphans become our children, so that no process's CPU time goes uncounted.
     ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
     cpu_before, started = _children_cpu(), time.monotonic()
     command = subprocess.Popen(
-        [sys.executable, "-m", "pse_dask", *map(str, arguments)],
+        [*map(str, (*program, *arguments))],
         env={**os.environ, **(env or {})},
         stdout=subprocess.DEVNULL,
         stderr=(log := open(os.memfd_create("log"), "w+")),  # noqa: SIM115
@@ -86,7 +87,7 @@ def measure(
     wall = time.monotonic() - started
     if command.poll():
         log.seek(0)
-        raise SystemExit(f"pse-dask {arguments[0]} failed:\n{log.read()}")
+        raise SystemExit(f"{arguments[0]} failed:\n{log.read()}")
     command.terminate()
     command.wait()
     with suppress(ChildProcessError):
@@ -119,4 +120,4 @@ def _children_cpu() -> float:
 
 
 def show(what: str, value: float, unit: str = "", target: str = "") -> None:
-    print(f"{what:<58}{value:>10,.2f} {unit:<10}{target}", flush=True)
+    print(f"{what:<58}{value:>10,.2f} {unit:<12}{target}", flush=True)
