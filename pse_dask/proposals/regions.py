@@ -12,11 +12,13 @@ from numpy.typing import NDArray
 
 from pse_dask.jit import kernel
 from pse_dask.metrics.counts import Integers
+from pse_dask.metrics.planes import Plane
 
 # A run's columns. Positions count along the rows, each of which has a zero added at both ends.
 _START, _STOP, _LEVEL, _MASS, _NEXT, _REGION = range(6)
 # A region's columns.
-_LEFT, _TOP, _RIGHT, _BOTTOM, _AREA, _TOTAL, _LONGEST = range(7)
+_LEFT, _TOP, _RIGHT, _BOTTOM, _AREA, _TOTAL, _FLOOR, _LONGEST, _SEED_X, _SEED_Y = range(10)
+_WORD = 8  # bytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +35,14 @@ class Regions:
 
     @classmethod
     def _of(cls, runs: Integers, count: int, stride: int) -> Self:
-        table = np.zeros((count, 7), np.int64)
+        table = np.zeros((count, 10), np.int64)
         _describe(runs, stride, table)
-        longest = runs[table[:, _LONGEST]]
-        y, x = np.divmod((longest[:, _START] + longest[:, _STOP]) // 2, stride)
         return cls(
-            level=longest[:, _LEVEL],
+            level=table[:, _FLOOR],
             area=table[:, _AREA],
             mass=table[:, _TOTAL],
             corners=table[:, :_AREA],
-            seed=np.column_stack((x - 1, y)),
+            seed=table[:, _SEED_X:],
             _runs=runs,
             _stride=stride,
         )
@@ -50,9 +50,8 @@ class Regions:
     def halves(self, region: int) -> Self:
         """A region's parts left and right of its box's middle. Their masses are not measured."""
         left, _, right, _ = self.corners[region].tolist()
-        runs = self._runs[self._runs[:, _REGION] == region]
-        parts = np.zeros((2 * len(runs), runs.shape[1]), np.int64)
-        count = _split_runs(runs, (left + right + 1) // 2, self._stride, parts)
+        parts = np.empty((2 * len(self._runs), self._runs.shape[1]), np.int64)
+        count = _split_runs(self._runs, region, (left + right + 1) // 2, self._stride, parts)
         return self._of(parts[:count], min(2, right - left), self._stride)
 
 
@@ -85,21 +84,36 @@ def overlap(a: Integers, b: Integers) -> NDArray[np.float64]:
 
 def _label_runs(image: NDArray[np.uint8] | NDArray[np.bool_]) -> tuple[Integers, int]:
     """The table of runs, in the order of their starts, and the number of regions."""
-    padded = np.zeros((image.shape[0], image.shape[1] + 2), image.dtype)
+    padded = np.zeros((image.shape[0], image.shape[1] + 2), np.uint8)
     padded[:, 1:-1] = image
     flat = padded.ravel()
-    positions = np.flatnonzero(flat[1:] != flat[:-1]) + 1
-    levels = flat.take(positions).astype(np.int64)
-    # Every step up starts a run and every step down ends one. The first step is from zero.
-    steps = np.abs(levels[1:] - levels[:-1]).sum() + levels[:1].sum()
-    runs = np.empty((steps // 2, 6), np.int64)
-    by_level = np.full((2, 256), -1, np.int64)
-    return runs, _join_runs(positions, levels, padded.shape[1], runs, by_level)
+    changed = np.zeros(-(-flat.size // _WORD) * _WORD, np.bool_)
+    np.not_equal(flat[1:], flat[:-1], out=changed[1 : flat.size])
+    positions = np.empty(np.count_nonzero(changed) + 1, np.int64)
+    count = _find_changes(flat, changed, changed.view(np.uint64), positions)
+    runs, by_level = np.empty((count, 6), np.int64), np.full((2, 256), -1, np.int64)
+    return runs, _join_runs(flat, positions[:-1], padded.shape[1], runs, by_level)
+
+
+@kernel
+def _find_changes(
+    flat: Plane, changed: NDArray[np.bool_], words: NDArray[np.uint64], positions: Integers
+) -> int:
+    """Fill `positions`, bar its spare last place, with the changes; return the number of runs."""
+    count = runs = 0
+    for word in range(words.size):
+        if words[word]:
+            for position in range(_WORD * word, _WORD * word + _WORD):
+                positions[count] = position  # always, which spares a mispredicted branch
+                count += changed[position]
+    for position in positions[:count]:  # every step up starts a run
+        runs += max(flat[position], flat[position - 1]) - flat[position - 1]
+    return runs
 
 
 @kernel
 def _join_runs(
-    positions: Integers, levels: Integers, stride: int, runs: Integers, by_level: Integers
+    flat: Plane, positions: Integers, stride: int, runs: Integers, by_level: Integers
 ) -> int:
     """Fill `runs` from the places where the image changes to a new level, and number regions.
 
@@ -107,11 +121,11 @@ def _join_runs(
     """
     latest, behind = by_level[0], by_level[1]
     count = level = mass = previous = 0
-    for change in range(positions.size):
-        position = positions[change]
+    for position in positions:
+        new_level = flat[position]
         mass += level * (position - previous)
         previous = position
-        while level < levels[change]:
+        while level < new_level:
             level += 1
             runs[count, _START], runs[count, _LEVEL], runs[count, _MASS] = position, level, -mass
             runs[count, _REGION] = count
@@ -121,7 +135,7 @@ def _join_runs(
                 runs[latest[level], _NEXT] = count
             latest[level] = count
             count += 1
-        while level > levels[change]:
+        while level > new_level:
             run = root = latest[level]
             runs[run, _STOP] = position
             runs[run, _MASS] += mass
@@ -160,10 +174,11 @@ def _describe(runs: Integers, stride: int, table: Integers) -> None:
         left, length = runs[run, _START] - y * stride - 1, runs[run, _STOP] - runs[run, _START]
         region = runs[run, _REGION]
         if table[region, _AREA] == 0:
-            table[region, _LEFT], table[region, _TOP], table[region, _LONGEST] = left, y, run
-        longest = table[region, _LONGEST]
-        if length > runs[longest, _STOP] - runs[longest, _START]:
-            table[region, _LONGEST] = run
+            table[region, _LEFT], table[region, _TOP] = left, y
+            table[region, _FLOOR] = runs[run, _LEVEL]
+        if length > table[region, _LONGEST]:
+            table[region, _LONGEST] = length
+            table[region, _SEED_X], table[region, _SEED_Y] = left + length // 2, y
         table[region, _LEFT] = min(table[region, _LEFT], left)
         table[region, _RIGHT] = max(table[region, _RIGHT], left + length)
         table[region, _BOTTOM] = y + 1
@@ -172,16 +187,18 @@ def _describe(runs: Integers, stride: int, table: Integers) -> None:
 
 
 @kernel
-def _split_runs(runs: Integers, column: int, stride: int, parts: Integers) -> int:
-    """Fill `parts` with region 0, left of `column`, and region 1; return the number of runs."""
+def _split_runs(runs: Integers, region: int, column: int, stride: int, parts: Integers) -> int:
+    """Fill `parts` with the region's part 0, left of `column`, and its part 1; count their runs."""
     count = 0
     for run in range(len(runs)):
+        if runs[run, _REGION] != region:
+            continue
         middle = runs[run, _START] // stride * stride + 1 + column
         for side in range(2):
             start = max(runs[run, _START], middle) if side else runs[run, _START]
             stop = runs[run, _STOP] if side else min(runs[run, _STOP], middle)
             if start < stop:
-                parts[count, _START], parts[count, _STOP] = start, stop
+                parts[count, _START], parts[count, _STOP], parts[count, _MASS] = start, stop, 0
                 parts[count, _LEVEL], parts[count, _REGION] = runs[run, _LEVEL], side
                 count += 1
     return count

@@ -6,6 +6,7 @@ our own, and it opens only those masks that a sandbox has decoded before.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from pse_dask.store.layout import Status
 from pse_dask.store.lease import Lease
 from pse_dask.store.reader import Store
 from pse_dask.store.writer import ShardWriter
+
+_BATCH = 16  # images that take each step together, while its code is in the processor's caches
 
 
 def describe(saliency: NDArray[np.uint8], shape: tuple[int, int], top: int) -> dict[str, Any]:
@@ -51,22 +54,26 @@ class ProposeShard:
 
     def __call__(self, shard: int, pulse: Pulse) -> None:
         group, layout = self.group, self.group.layout
-        assert layout.proposals_per_image
+        top = layout.proposals_per_image
+        assert top
         writer = ShardWriter(group, layout.proposals, shard, retry_failed=False)
         has_map = group.read("status", shard) == Status.DONE
         rows = [row for row in writer.todo if has_map[row]]
         if not rows:
             return
-        heights, widths = (group.read(name, shard).tolist() for name in ("height", "width"))
+        shapes = list(
+            zip(*(group.read(n, shard).tolist() for n in ("height", "width")), strict=True)
+        )
         wanted = set(rows)
         maps = (item for item in Store(group).shard_maps(shard, enlarge=False) if item[0] in wanted)
-        for (row, saliency), mask in zip(maps, self._masks(shard, rows), strict=True):
-            shape = heights[row], widths[row]
-            values = describe(saliency, shape, layout.proposals_per_image)
-            if mask is not None:
-                values |= self._judge(values["box"][: values["count"]], shape, mask)
-            writer.succeed(row, values)
-            pulse.beat()
+        work = zip(maps, self._masks(shard, rows), strict=True)
+        while batch := list(islice(work, _BATCH)):
+            described = [describe(saliency, shapes[row], top) for (row, saliency), _ in batch]
+            for ((row, _), mask), values in zip(batch, described, strict=True):
+                if mask is not None:
+                    values |= self._judge(values["box"][: values["count"]], shapes[row], mask)
+                writer.succeed(row, values)
+                pulse.beat()
         self.lease.check()
         writer.commit()
 
