@@ -36,6 +36,7 @@ class Proxy(ThreadingHTTPServer):
         self.endpoint = f"http://127.0.0.1:{self.server_port}"
         self.rule = at_random(0)
         self.delay = 0
+        self.held = {}  # bodies by path, served without asking the much slower server
         self.requests = []
         self.faults = []
 
@@ -79,6 +80,8 @@ class _Handler(BaseHTTPRequestHandler):
             self.reset()
         elif fault == "reset":
             self.reset()
+        elif self.path in self.server.held and not fault:
+            self.answer(200, [], self.server.held[self.path])
         else:
             self.forward(body, fault)
 

@@ -5,11 +5,12 @@ import shutil
 
 import pse_dask
 from workflows.benchmark.jobs import folder_bytes
-from workflows.benchmark.meters import measure, show
+from workflows.benchmark.meters import Usage, measure, show
 from workflows.benchmark.photos import Photos
 
 _MILLION = 1_000_000
 _SMALL_MAP_SIDE = 64
+_S3_ROWS = 10_000
 _LATENCY = 0.03
 
 
@@ -50,27 +51,30 @@ def object_store(photos: Photos) -> None:
     with s3_server() as endpoint, proxy_to(endpoint) as proxy:
         bucket = Bucket(endpoint)
         bucket.upload(photos.folder / "images", "images")
-        rows = 4_000
-        manifest = photos.manifest(rows)
+        # Otherwise moto sets the pace, and hides the delay as well as any prefetching could.
+        proxy.held = {f"/{bucket.bucket}/images/{p.name}": p.read_bytes() for p in photos.paths}
+        manifest = photos.manifest(_S3_ROWS)
         manifest.write_text(manifest.read_text().replace(str(photos.folder), bucket.url))
 
-        def seconds(name: str, **env: str) -> float:
+        def run(name: str, **env: str) -> Usage:
             out = f"{bucket.url}/{name}.zarr"
             env["AWS_ENDPOINT_URL"] = proxy.endpoint
-            return measure("run", manifest, "--out", out, "--max-failure-rate", 0, env=env).wall
+            return measure("run", manifest, "--out", out, "--max-failure-rate", 0, env=env)
 
-        prompt = seconds("prompt")
+        run("warm-up")
         for method in ("PUT", "GET"):
             count = sum(request[0] == method for request in proxy.requests)
-            show(f"{method}s for 1,000 images, in a job of {rows:,}", 1000 * count / rows)
-        show("    images a second, with the server on the same cores", rows / prompt)
+            show(f"{method}s for 1,000 images, in a job of {_S3_ROWS:,}", 1000 * count / _S3_ROWS)
+        prompt = run("prompt")
+        show("    images a second, with the server on the same cores", _S3_ROWS / prompt.wall)
+        show("    CPU for each image, start-up included", 1e3 * prompt.cpu / _S3_ROWS, "ms")
         proxy.delay = _LATENCY
-        show(
-            "speed with 30 ms added to each request",
-            prompt / seconds("slow"),
-            "times",
-            "at least 0.8",
-        )
+        kept = prompt.wall / run("slow").wall
+        show("speed with 30 ms added to each request", kept, "times", "at least 0.8")
         proxy.delay, proxy.rule = 0, at_random(0.1)
-        faulty = seconds("faulty", PSE_DASK_RETRY_SECONDS="12")  # so that a stall costs 2 s
-        show("speed with 10% of requests failing; no image failed", prompt / faulty, "times")
+        faulty = run("faulty", PSE_DASK_RETRY_SECONDS="12")  # so that a stall costs 2 s
+        show(
+            "speed with 10% of requests failing; no image failed",
+            prompt.wall / faulty.wall,
+            "times",
+        )
