@@ -15,7 +15,8 @@ from workflows.benchmark.photos import Photos
 
 USUAL = (
     *(one_core.presets, one_core.rows, one_core.others),
-    *(jobs.pipeline, jobs.proposals, jobs.large_photos, jobs.start_up, jobs.scaling),
+    *(jobs.pipeline, jobs.throughput, jobs.proposals),
+    *(jobs.large_photos, jobs.start_up, jobs.scaling),
 )
 ON_REQUEST = (
     *(evaluation.evaluation, exports.export_memory),

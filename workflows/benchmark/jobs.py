@@ -4,6 +4,7 @@ import random
 import shutil
 from collections.abc import Callable
 from functools import cache, partial
+from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 
@@ -27,6 +28,19 @@ def pipeline(photos: Photos) -> None:
     show("a random store[key]", in_decodes(store.__getitem__, keys, jpegs), "decodes", "at most 1")
 
 
+def throughput(photos: Photos) -> None:
+    """What one worker gets through with each preset, from files to a store."""
+    for preset, rows in (("fast", _MANY), ("paper", 1_000), ("semantic", 1_000)):
+        if preset == "semantic" and not find_spec("torch"):
+            continue
+        _, few, many = (
+            run(photos, n, False, 1, "--preset", preset) for n in (_WARM_UP, rows // 5, rows)
+        )
+        rate = (rows - rows // 5) / (many.wall - few.wall)
+        show(f"run, {preset}: further images a second, one worker", rate)
+        show("    its peak memory", many.worker_bytes / 1e6, "MB")
+
+
 def proposals(photos: Photos) -> None:
     def propose(rows: int) -> Usage:
         job(photos, rows, True, _WORKERS)
@@ -47,8 +61,8 @@ def large_photos(photos: Photos) -> None:
 def start_up(photos: Photos) -> None:
     show("--help", median(measure("--help").wall for _ in range(5)), "s", "at most 0.5")
     kernels = {"NUMBA_CACHE_DIR": str(photos.scratch / "kernels")}
-    cold = run(photos, 10, False, _WORKERS, kernels).wall
-    warm = median(run(photos, 10, False, _WORKERS, kernels).wall for _ in range(3))
+    cold = run(photos, 10, False, _WORKERS, env=kernels).wall
+    warm = median(run(photos, 10, False, _WORKERS, env=kernels).wall for _ in range(3))
     show("run on 10 photos, warm", warm, "s", "at most 6")
     show("run on 10 photos, with the first compile", cold, "s", "at most 30")
 
@@ -74,12 +88,17 @@ def scaling(photos: Photos) -> None:
 
 
 def run(
-    photos: Photos, rows: int, masks: bool, workers: int, env: dict[str, str] | None = None
+    photos: Photos,
+    rows: int,
+    masks: bool,
+    workers: int,
+    *flags: object,
+    env: dict[str, str] | None = None,
 ) -> Usage:
     """Run a new job of `rows` images."""
     store, manifest = _store(photos, rows, masks), photos.manifest(rows, masks=masks)
     shutil.rmtree(store, ignore_errors=True)
-    flags = "--workers", workers, "--max-failure-rate", 0
+    flags += "--workers", workers, "--max-failure-rate", 0
     return measure("run", manifest, "--out", store, *flags, env=env)
 
 
