@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import TypeVar
 
 import tenacity
@@ -40,20 +41,29 @@ def hurried() -> Iterator[None]:
 
 def persist(request: Callable[[], T], url: str) -> T:
     """Repeat `request` with jittered exponential backoff while it fails transiently."""
-
-    def warn(state: tenacity.RetryCallState) -> None:
-        if state.attempt_number == _ATTEMPTS_BEFORE_WARNING:
-            log.warning("%s keeps failing; still retrying", url)
-
     seconds = 1 if _hurried.get() else patience()
-    retrying = tenacity.Retrying(
+    try:
+        return _retrying(seconds)(lambda _: request(), url)
+    except TransientError as error:
+        raise StorageError(f"{url} was unavailable for {seconds:g} s: {error}") from None
+
+
+@cache
+def _retrying(seconds: float) -> tenacity.Retrying:
+    """Shared by all requests, because each of these holds a `threading.local`.
+
+    On Python 3.11, collecting one while Dask's profiler samples the stacks freezes the process
+    (python/cpython#106883).
+    """
+    return tenacity.Retrying(
         retry=tenacity.retry_if_exception_type(TransientError),
         wait=tenacity.wait_random_exponential(multiplier=0.05, max=5),
         stop=tenacity.stop_after_delay(seconds),
-        before_sleep=warn,
+        before_sleep=_warn,
         reraise=True,
     )
-    try:
-        return retrying(request)
-    except TransientError as error:
-        raise StorageError(f"{url} was unavailable for {seconds:g} s: {error}") from None
+
+
+def _warn(state: tenacity.RetryCallState) -> None:
+    if state.attempt_number == _ATTEMPTS_BEFORE_WARNING:
+        log.warning("%s keeps failing; still retrying", *state.args)
