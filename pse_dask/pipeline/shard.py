@@ -1,6 +1,5 @@
 """The shard task. Local, Dask and array jobs only decide where to call it."""
 
-import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import repeat
@@ -8,6 +7,7 @@ from typing import Any
 
 from pse_dask.errors import ImageError
 from pse_dask.pipeline.analysis import Analyst
+from pse_dask.pipeline.batches import batches
 from pse_dask.pipeline.progress import Pulse
 from pse_dask.pipeline.sandbox import Sandbox
 from pse_dask.pipeline.sources import read_files, read_stored_maps
@@ -15,9 +15,6 @@ from pse_dask.settings import MAP_FILES, Execution
 from pse_dask.store.group import Group
 from pse_dask.store.lease import Lease
 from pse_dask.store.writer import ShardWriter
-
-_BATCH_IMAGES = 16
-_BATCH_BYTES = 2 * 2**20
 
 _Mask = tuple[bytes | None, dict[str, str]]
 _Item = tuple[int, Any, _Mask]
@@ -40,7 +37,8 @@ class ComputeShard:
             if not writer.todo:
                 return
             sources, masks = self._sources(shard, writer), self._masks(shard, writer)
-            for batch in _batches(zip(writer.todo, sources, masks, strict=True)):
+            # A round trip to the sandbox costs a third of a decode.
+            for batch in batches(zip(writer.todo, sources, masks, strict=True), _contents):
                 files = [(source, mask) for _, source, (mask, _) in batch if _was_read(source)]
                 results = iter(sandbox.map(analyst.analyse, files, timeout=execution.image_timeout))
                 for row, source, (_, unscored) in batch:
@@ -84,15 +82,6 @@ def _was_read(source: object) -> bool:
     return not isinstance(source, ImageError)
 
 
-def _batches(items: Iterator[_Item]) -> Iterator[list[_Item]]:
-    """Group small images, because a round trip to the sandbox costs a third of a decode."""
-    batch, size = [], 0
-    for item in items:
-        _, source, (mask, _) = item
-        batch.append(item)
-        size += sys.getsizeof(source) + sys.getsizeof(mask)
-        if len(batch) == _BATCH_IMAGES or size >= _BATCH_BYTES:
-            yield batch
-            batch, size = [], 0
-    if batch:
-        yield batch
+def _contents(item: _Item) -> tuple[Any, bytes | None]:
+    _, source, (mask, _) = item
+    return source, mask

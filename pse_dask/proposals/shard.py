@@ -6,7 +6,6 @@ our own, and it opens only those masks that a sandbox has decoded before.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 
 from pse_dask.errors import ImageError, StorageError
 from pse_dask.inputs.masks import decode_mask
+from pse_dask.pipeline.batches import batches
 from pse_dask.pipeline.progress import Pulse
 from pse_dask.pipeline.sources import read_files
 from pse_dask.settings import Execution
@@ -22,8 +22,6 @@ from pse_dask.store.layout import Status
 from pse_dask.store.lease import Lease
 from pse_dask.store.reader import Store
 from pse_dask.store.writer import ShardWriter
-
-_BATCH = 16  # images that take each step together, while its code is in the processor's caches
 
 
 def describe(saliency: NDArray[np.uint8], shape: tuple[int, int], top: int) -> dict[str, Any]:
@@ -65,11 +63,12 @@ class ProposeShard:
             zip(*(group.read(n, shard).tolist() for n in ("height", "width")), strict=True)
         )
         wanted = set(rows)
-        maps = (item for item in Store(group).shard_maps(shard, enlarge=False) if item[0] in wanted)
-        work = zip(maps, self._masks(shard, rows), strict=True)
-        while batch := list(islice(work, _BATCH)):
-            described = [describe(saliency, shapes[row], top) for (row, saliency), _ in batch]
-            for ((row, _), mask), values in zip(batch, described, strict=True):
+        maps = (m for row, m in Store(group).shard_maps(shard, enlarge=False) if row in wanted)
+        work = zip(rows, maps, self._masks(shard, rows), strict=True)
+        # A batch takes each step together, while that step's code is in the processor's caches.
+        for batch in batches(work, lambda item: item[1:]):
+            described = [describe(saliency, shapes[row], top) for row, saliency, _ in batch]
+            for (row, _, mask), values in zip(batch, described, strict=True):
                 if mask is not None:
                     values |= self._judge(values["box"][: values["count"]], shapes[row], mask)
                 writer.succeed(row, values)
