@@ -33,10 +33,8 @@ def throughput(photos: Photos) -> None:
     for preset, rows in (("fast", _MANY), ("paper", 1_000), ("semantic", 1_000)):
         if preset == "semantic" and not find_spec("torch"):
             continue
-        _, few, many = (
-            run(photos, n, False, 1, "--preset", preset) for n in (_WARM_UP, rows // 5, rows)
-        )
-        rate = (rows - rows // 5) / (many.wall - few.wall)
+        flags = () if preset == "fast" else ("--preset", preset)  # `scaling` shares fast's runs
+        rate, many = _images_a_second(photos, rows, 1, *flags)
         show(f"run, {preset}: further images a second, one worker", rate)
         show("    its peak memory", many.worker_bytes / 1e6, "MB")
 
@@ -68,13 +66,8 @@ def start_up(photos: Photos) -> None:
 
 
 def scaling(photos: Photos) -> None:
-    def seconds_for_further_images(workers: int) -> float:
-        _, few, many = (job(photos, n, False, workers).wall for n in (_WARM_UP, _FEW, _MANY))
-        show(f"    further images a second, {workers} at once", (_MANY - _FEW) / (many - few))
-        return many - few
-
-    speed_up = seconds_for_further_images(1) / seconds_for_further_images(2)
-    show("two workers over one, for further images", speed_up, "times", "at least 1.8")
+    one, two = (_images_a_second(photos, _MANY, workers)[0] for workers in (1, 2))
+    show("two workers over one, for further images", two / one, "times", "at least 1.8")
     many, very_many = (_two_workers(photos, False, rows) for rows in (_MANY, _VERY_MANY))
     growth = (very_many.cpu / _VERY_MANY) / (many.cpu / _MANY)
     show("CPU for each image at 100,000 over 10,000", growth, "times", "at most 1.1")
@@ -107,6 +100,12 @@ job = cache(run)  # several rows are worked out from the same runs
 
 def _two_workers(photos: Photos, masks: bool, rows: int) -> Usage:
     return job(photos, rows, masks, _WORKERS)
+
+
+def _images_a_second(photos: Photos, rows: int, workers: int, *flags: str) -> tuple[float, Usage]:
+    """The rate for further images, from a job of a fifth of `rows` to one of all; and that job."""
+    _, few, many = (job(photos, n, False, workers, *flags) for n in (_WARM_UP, rows // 5, rows))
+    return (rows - rows // 5) / (many.wall - few.wall), many
 
 
 def folder_bytes(folder: Path) -> int:
