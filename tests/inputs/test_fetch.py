@@ -42,10 +42,11 @@ def test_an_outage_is_raised_after_the_files_before_it():
 
 
 def test_remote_reads_overlap_and_come_in_order():
-    together = threading.Barrier(5, timeout=20)
+    # One barrier for each five neighbours, because the reads may start in any order.
+    together = [threading.Barrier(5, timeout=20) for _ in REMOTE[::5]]
 
     def answer(uri):
-        together.wait()
+        together[REMOTE.index(uri) // 5].wait()
         return uri.encode()
 
     assert list(fetch(REMOTE, Scripted(answer), max_bytes=100)) == [uri.encode() for uri in REMOTE]
