@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 from pse_dask.errors import PseDaskError
 
 if TYPE_CHECKING:
-    from pse_dask.estimate import saliency
+    from pse_dask.estimate.saliency import saliency
     from pse_dask.exports.job import export
-    from pse_dask.pipeline.jobs import evaluate, plan, reduce, run, status, work
-    from pse_dask.pipeline.summary import Summary
-    from pse_dask.proposals.job import propose
+    from pse_dask.jobs.jobs import evaluate, plan, reduce, run, status, work
+    from pse_dask.jobs.propose import propose
+    from pse_dask.jobs.summary import Summary
     from pse_dask.reports.page import report
     from pse_dask.store.reader import Store, open_store
 
@@ -34,11 +34,11 @@ __all__ = [
 
 # Imported on first use: a data loader should not pay for Dask, nor `--help` for anything.
 _HOMES = {
-    "estimate": ["saliency"],
+    "estimate.saliency": ["saliency"],
     "exports.job": ["export"],
-    "pipeline.jobs": ["evaluate", "plan", "reduce", "run", "status", "work"],
-    "pipeline.summary": ["Summary"],
-    "proposals.job": ["propose"],
+    "jobs.jobs": ["evaluate", "plan", "reduce", "run", "status", "work"],
+    "jobs.summary": ["Summary"],
+    "jobs.propose": ["propose"],
     "reports.page": ["report"],
     "store.reader": ["Store", "open_store"],
 }

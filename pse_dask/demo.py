@@ -7,8 +7,8 @@ from PIL import Image, ImageOps
 
 from pse_dask import samples
 from pse_dask.errors import PseDaskError
-from pse_dask.pipeline.jobs import run
-from pse_dask.pipeline.summary import Summary
+from pse_dask.jobs.jobs import run
+from pse_dask.jobs.summary import Summary
 from pse_dask.reports.page import report
 from pse_dask.store.reader import Store, open_store
 

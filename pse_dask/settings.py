@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from pse_dask.core import presets
 from pse_dask.errors import UsageError
+from pse_dask.estimate import presets
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance

@@ -7,6 +7,7 @@ from distributed import Client, LocalCluster
 from hypothesis import settings
 
 import pse_dask
+from pse_dask.files import Storage
 from pse_dask.samples import write_composites
 from tests.support import commands
 from tests.support.proxy import proxy_to
@@ -77,3 +78,23 @@ def finished(photos, client, tmp_path_factory):
     store = tmp_path_factory.mktemp("finished") / "store.zarr"
     pse_dask.run(photos.images, store, photos.masks, client, shard_size=5)
     return store
+
+
+@pytest.fixture
+def counting():
+    """A Storage that notes each read."""
+
+    class Counting(Storage):
+        def __init__(self):
+            super().__init__()
+            self.reads = []
+
+        def read(self, uri, span=None, *, limit=None):
+            self.reads.append((uri, span))
+            return super().read(uri, span, limit=limit)
+
+        def read_file(self, uri, *, limit=None):
+            self.reads.append((uri, None))
+            return super().read_file(uri, limit=limit)
+
+    return Counting()

@@ -13,7 +13,7 @@ from pse_dask.cli.flags import CLUSTER, CONTENT, DEVICE, GUARDS, JSON, METHOD, S
 from pse_dask.cli.harness import TOO_MANY_FAILED, command
 
 if TYPE_CHECKING:
-    from pse_dask.pipeline.summary import Summary
+    from pse_dask.jobs.summary import Summary
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -84,7 +84,7 @@ def work(
     **options: Any,
 ) -> None:
     """Compute pending shards: all, or one array task's share."""
-    from pse_dask.pipeline.array_jobs import resolve_share
+    from pse_dask.jobs.array_jobs import resolve_share
 
     share = resolve_share(task_index, task_count, os.environ)
     with watching() as progress:

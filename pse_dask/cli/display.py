@@ -15,8 +15,8 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from pse_dask.pipeline.progress import Progress, Watcher
-    from pse_dask.pipeline.summary import Summary
+    from pse_dask.jobs.progress import Progress, Watcher
+    from pse_dask.jobs.summary import Summary
 
 _LOG_LINE_SECONDS = 10
 

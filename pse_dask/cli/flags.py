@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from pse_dask.core.presets import PRESETS, SOLVERS
 from pse_dask.errors import UsageError
+from pse_dask.estimate.presets import PRESETS, SOLVERS
 from pse_dask.settings import Execution, Planning, Settings
 
 _DEFAULTS = {f.name: f.default for kind in (Settings, Planning, Execution) for f in fields(kind)}

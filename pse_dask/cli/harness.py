@@ -17,7 +17,7 @@ import typer
 
 from pse_dask.cli.flags import VERBOSE, parse_storage_options
 from pse_dask.errors import PseDaskError, UsageError
-from pse_dask.storage.secrets import redact
+from pse_dask.files.secrets import redact
 
 COULD_NOT_FINISH, WRONG_USAGE, TOO_MANY_FAILED, INTERRUPTED = 1, 2, 3, 130
 

@@ -20,7 +20,7 @@ import pse_dask
 from pse_dask.exports.request import SIGNATURE, Request, Tally
 from pse_dask.exports.rle import compress, run_lengths
 from pse_dask.exports.staging import Staging
-from pse_dask.pipeline.progress import Pulse
+from pse_dask.jobs.progress import Pulse
 from pse_dask.store.reader import Store
 
 _CATEGORY = {"id": 1, "name": "object", "supercategory": "object"}

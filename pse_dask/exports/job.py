@@ -7,20 +7,20 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
+from pse_dask.containers.names import has_extension
 from pse_dask.errors import PseDaskError
 from pse_dask.exports.coco import CocoExport
 from pse_dask.exports.options import Filter, Form
 from pse_dask.exports.pictures import PictureExport
 from pse_dask.exports.request import Request, Tally
 from pse_dask.exports.staging import Staging, beside, staged
-from pse_dask.inputs.names import has_extension
-from pse_dask.pipeline.bags import map_shards
-from pse_dask.pipeline.cluster import Cluster
-from pse_dask.pipeline.progress import Pulse, Watcher
-from pse_dask.pipeline.summary import Summary
-from pse_dask.proposals.job import lacking_proposals
+from pse_dask.files import Location, Storage, absolute, is_local, join
+from pse_dask.jobs.bags import map_shards
+from pse_dask.jobs.cluster import Cluster
+from pse_dask.jobs.progress import Pulse, Watcher
+from pse_dask.jobs.propose import lacking_proposals
+from pse_dask.jobs.summary import Summary
 from pse_dask.settings import Execution, refuse_unknown, take
-from pse_dask.storage import Location, Storage, absolute, is_local, join
 from pse_dask.store.census import Census
 from pse_dask.store.group import Group
 from pse_dask.store.layout import Status

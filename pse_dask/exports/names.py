@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from hashlib import sha256
 from itertools import chain, count
 
-from pse_dask.inputs.names import stem
+from pse_dask.containers.names import stem
 
 EXTENSION = ".png"
 

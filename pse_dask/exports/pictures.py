@@ -15,17 +15,17 @@ from numpy.typing import NDArray
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
+from pse_dask.decode.photos import decode_photo
 from pse_dask.errors import ImageError, PseDaskError, UsageError
 from pse_dask.exports.names import Names, mirrored
 from pse_dask.exports.request import SIGNATURE, Request, Tally, is_within
 from pse_dask.exports.staging import Staging
-from pse_dask.inputs.photos import decode_photo
-from pse_dask.pipeline.progress import Pulse
-from pse_dask.pipeline.sandbox import Sandbox
-from pse_dask.pipeline.sources import read_files
+from pse_dask.fetch.bridge import read_files
+from pse_dask.files import join, overlapped
+from pse_dask.jobs.progress import Pulse
+from pse_dask.jobs.sandbox import Sandbox
 from pse_dask.scaling import resize
 from pse_dask.settings import MAP_FILES
-from pse_dask.storage import join, overlapped
 from pse_dask.store.census import Failure
 from pse_dask.store.group import WORK_FOLDER
 from pse_dask.store.reader import Store

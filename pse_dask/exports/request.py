@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from pse_dask.errors import ImageError, PseDaskError, StorageError
 from pse_dask.exports.options import Filter, Form
+from pse_dask.files import is_local, join
 from pse_dask.settings import Execution
-from pse_dask.storage import is_local, join
 from pse_dask.store.census import Failure
 from pse_dask.store.group import Group
 from pse_dask.store.layout import Status

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import BinaryIO
 
 from pse_dask.errors import StorageError
-from pse_dask.storage import Storage, is_local, join
-from pse_dask.storage.retry import hurried
+from pse_dask.files import Storage, is_local, join
+from pse_dask.files.retry import hurried
 from pse_dask.store.lease import Lease, hold
 
 _PIECE = "piece-"

@@ -13,7 +13,7 @@ from pyarrow.parquet import ParquetWriter
 from pse_dask.exports.options import Filter
 from pse_dask.exports.request import SIGNATURE, Request, Tally
 from pse_dask.exports.staging import Staging
-from pse_dask.pipeline.progress import Pulse
+from pse_dask.jobs.progress import Pulse
 from pse_dask.store.reader import Store
 
 # What a spreadsheet would run. An apostrophe gets one too, so that dropping it undoes this.

@@ -1,1 +1,1 @@
-"""Per-image scores, and the aggregate that merges them. Arrays in, numbers out."""
+"""A released import path. The code is in `pse_dask.measure`."""

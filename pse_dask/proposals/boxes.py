@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pse_dask.jit import kernel
-from pse_dask.metrics.planes import Plane, plane
-from pse_dask.metrics.scores import measure
+from pse_dask.measure.planes import Plane, plane
+from pse_dask.measure.scores import measure
 from pse_dask.proposals.ranking import rank
 from pse_dask.proposals.regions import Regions, find_regions, region_at
 

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from pse_dask.jit import kernel
-from pse_dask.metrics.counts import Floats, Integers
+from pse_dask.measure.counts import Doubles, Integers
 from pse_dask.proposals.regions import overlap
 
 _MOST_OVERLAP = 0.85
 
 
 def rank(
-    corners: Integers, share: Floats, contrast: Floats, shape: tuple[int, ...], top: int
+    corners: Integers, share: Doubles, contrast: Doubles, shape: tuple[int, ...], top: int
 ) -> list[tuple[int, float]]:
     """Choose up to `top` of n ≥ 1 regions of a map of `shape`: (index, score), best first.
 
@@ -35,13 +35,13 @@ def rank(
 @kernel
 def _score(
     corners: Integers,
-    share: Floats,
-    contrast: Floats,
+    share: Doubles,
+    contrast: Doubles,
     height: int,
     width: int,
-    overlaps: Floats,
-    weights: Floats,
-    scores: Floats,
+    overlaps: Doubles,
+    weights: Doubles,
+    scores: Doubles,
 ) -> None:
     """Fill `scores` with roughly the chance that each box overlaps an object's by half or more."""
     count, total = len(share), 0.0

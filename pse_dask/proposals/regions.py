@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pse_dask.jit import kernel
-from pse_dask.metrics.counts import Integers
-from pse_dask.metrics.planes import Plane
+from pse_dask.measure.counts import Integers
+from pse_dask.measure.planes import Plane
 
 # A run's columns. Positions count along the rows, each of which has a zero added at both ends.
 _START, _STOP, _LEVEL, _MASS, _NEXT, _REGION = range(6)

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pse_dask.metrics.aggregate import Aggregate
+from pse_dask.measure.aggregate import Aggregate
 from pse_dask.reports.measures import OF_A_SET
 from pse_dask.store.group import Group
 

@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pse_dask.metrics.counts import LEVELS
+from pse_dask.measure.counts import LEVELS
 from pse_dask.reports.entries import Entry
 from pse_dask.reports.measures import OF_AN_IMAGE
 

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pse_dask.inputs.names import stem
+from pse_dask.containers.names import stem
 from pse_dask.reports.bootstrap import Bootstrap, deal
 from pse_dask.reports.measures import OF_AN_IMAGE
 from pse_dask.settings import MAP_FILES

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from pse_dask.decode.masks import decode_mask
+from pse_dask.decode.photos import decode_photo
 from pse_dask.errors import ImageError, StorageError
-from pse_dask.inputs.fetch import fetch
-from pse_dask.inputs.masks import decode_mask
-from pse_dask.inputs.photos import decode_photo
+from pse_dask.fetch.reads import read_all
 from pse_dask.reports.entries import Entry
 from pse_dask.reports.measures import OF_AN_IMAGE
 from pse_dask.scaling import fit
@@ -160,14 +160,14 @@ class _Curator:
         if server in self._unreachable:
             raise StorageError(self._unreachable[server])
         try:
-            with closing(fetch([uri], self._storage, max_bytes=_LIMITS.max_bytes)) as files:
+            with closing(read_all([uri], self._storage, max_bytes=_LIMITS.max_bytes)) as files:
                 data = next(files)
         except StorageError:
             self._unreachable[server] = f"cannot reach {server}"
             raise
         if isinstance(data, Exception):
             raise data
-        return data
+        return data.data
 
 
 def _photo(data: bytes) -> NDArray[np.uint8]:

@@ -10,13 +10,13 @@ import jinja2
 
 import pse_dask
 from pse_dask.errors import UsageError
+from pse_dask.files import Location, Storage, absolute, join
 from pse_dask.reports import bootstrap
 from pse_dask.reports.charts import COLOURS, draw_curves, draw_histograms, tabulate_curves
 from pse_dask.reports.cohorts import compare, form_cohorts
 from pse_dask.reports.entries import Entry
 from pse_dask.reports.gallery import hang
 from pse_dask.reports.measures import OF_A_SET
-from pse_dask.storage import Location, Storage, absolute, join
 from pse_dask.store.group import Group
 from pse_dask.store.layout import Status
 

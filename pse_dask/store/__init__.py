@@ -1,1 +1,1 @@
-"""The zarr store: its layout, its writer and its reader."""
+"""Step 6: the zarr store, with its layout, its writer and its reader."""

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, Self, TypeVar
 import numpy as np
 
 from pse_dask.errors import ImageError, PseDaskError, StorageError
-from pse_dask.storage import Location, Storage, absolute, join, overlapped
+from pse_dask.files import Location, Storage, absolute, join, overlapped
 from pse_dask.store import chunks
 from pse_dask.store.layout import CURVES, FORMAT, FORMAT_VERSION, Column, Layout
 

@@ -23,8 +23,8 @@ from typing import Any
 import psutil
 
 from pse_dask.errors import PseDaskError, StorageError
-from pse_dask.storage import Storage, is_local, join
-from pse_dask.storage.retry import hurried
+from pse_dask.files import Storage, is_local, join
+from pse_dask.files.retry import hurried
 from pse_dask.store.group import WORK_FOLDER
 
 log = logging.getLogger(__name__)

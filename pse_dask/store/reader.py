@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pse_dask.errors import NotDoneError
+from pse_dask.files import Location, Storage
 from pse_dask.scaling import resize
 from pse_dask.settings import Settings
-from pse_dask.storage import Location, Storage
 from pse_dask.store import chunks
 from pse_dask.store.group import Group
 from pse_dask.store.layout import Status

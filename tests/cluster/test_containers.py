@@ -51,7 +51,7 @@ def test_the_default_worker_count_respects_limits(limit, workers):
         pytest.skip("needs two CPUs")
     # A container reads its limits from these files. Here they are plain ones, which bind nobody.
     setup = f"mount -t tmpfs tmpfs /sys/fs/cgroup; cd /sys/fs/cgroup; {limit}"
-    ask = "from pse_dask.pipeline.cluster import default_workers; print(default_workers())"
+    ask = "from pse_dask.jobs.cluster import default_workers; print(default_workers())"
     assert (
         int(contained(setup, sys.executable, "-c", ask, ONE_CPU=min(cpus)).split()[-1]) == workers
     )

@@ -6,9 +6,9 @@ import pytest
 from PIL import Image
 
 import pse_dask
-from pse_dask.core.presets import SOLVERS
-from pse_dask.metrics.aggregate import Aggregate
-from pse_dask.metrics.scores import measure
+from pse_dask.estimate.presets import SOLVERS
+from pse_dask.measure.aggregate import Aggregate
+from pse_dask.measure.scores import measure
 from tests.support.stores import snapshot
 from workflows.reproduce_paper import PUBLISHED, find_sets, main, side_by_side
 

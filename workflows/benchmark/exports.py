@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from pse_dask.exports.options import FORMATS
-from pse_dask.metrics import scores
-from pse_dask.proposals.shard import describe
+from pse_dask.files import Storage
+from pse_dask.jobs.propose_shard import describe
+from pse_dask.measure import scores
 from pse_dask.settings import Settings
-from pse_dask.storage import Storage
 from pse_dask.store.chunks import encode_map
 from pse_dask.store.group import Group
 from pse_dask.store.layout import Layout

@@ -14,10 +14,10 @@ import numpy as np
 from PIL import Image
 
 import pse_dask
-from pse_dask.core import maps
-from pse_dask.metrics.aggregate import Aggregate
-from pse_dask.metrics.scores import measure
-from pse_dask.pipeline import analysis
+from pse_dask.estimate import maps
+from pse_dask.jobs import analysis
+from pse_dask.measure.aggregate import Aggregate
+from pse_dask.measure.scores import measure
 from pse_dask.settings import Execution, Settings
 from workflows.benchmark.baselines import Method, opencv_methods, plain_pse
 from workflows.benchmark.meters import BLOCK, cpu_seconds, in_decodes, show

@@ -1,1 +1,0 @@
-"""Probabilistic Saliency Estimation: arrays in, arrays out."""

@@ -1,0 +1,98 @@
+"""A mask's bytes to object and background, and another method's map to grey levels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+
+from pse_dask.decode.images import decoding
+from pse_dask.errors import ImageError
+from pse_dask.scaling import resize
+
+_THRESHOLD = 128  # object is above it, as in PySODMetrics
+_NOISE = 32  # levels this close together are one level to the eye
+
+
+@dataclass(frozen=True)
+class Mask:
+    pixels: NDArray[np.bool_]  # (H, W), True on the object
+    resized: bool
+
+
+def decode_mask(data: bytes, shape: tuple[int, int] | None, *, max_pixels: int) -> Mask:
+    """Decode a mask at `shape` (None: at its own size), or raise ImageError with the reason."""
+    with decoding(data, max_pixels=max_pixels) as decoded:
+        if shape is not None and not _same_proportions(decoded.shape, shape):
+            sizes = "the mask is {1}×{0}, the photo {3}×{2}".format(*decoded.shape, *shape)
+            raise ImageError(f"mask of another shape: {sizes}")
+        lossy = decoded.image.format in ("JPEG", "WEBP", "AVIF", "HEIF")
+        pixels = _find_object(decoded.upright(decoded.image), lossy)
+    if shape is None or pixels.shape == tuple(shape):
+        return Mask(pixels, resized=False)
+    return Mask(resize(pixels * np.uint8(255), shape) > 127, resized=True)
+
+
+def decode_map(data: bytes, *, max_pixels: int) -> NDArray[np.uint8]:
+    """Decode another method's saliency map to (H, W) grey levels, or raise ImageError."""
+    with decoding(data, max_pixels=max_pixels) as decoded:
+        image = decoded.upright(decoded.image)
+        levels = np.asarray(image if image.mode == "L" else image.convert("L"))
+        if image.has_transparency_data:
+            levels = _with_alpha(levels, image)
+    return levels * np.uint8(255) if levels.max() == 1 else levels
+
+
+def _same_proportions(a: tuple[int, int], b: tuple[int, int]) -> bool:
+    """Whether one could be the other scaled, give or take a pixel of the smaller."""
+    one, other = a[0] * b[1], a[1] * b[0]
+    return abs(one - other) <= min(max(*a, *b), 0.05 * one)
+
+
+def _find_object(image: Image.Image, lossy: bool) -> NDArray[np.bool_]:
+    if image.mode == "P":
+        return _by_index(image)
+    if image.mode in ("1", "L", "LA"):
+        levels = np.asarray(image if image.mode == "L" else image.convert("L"))
+    else:
+        red, green, blue = map(np.asarray, image.convert("RGB").split())
+        levels = np.maximum(np.maximum(red, green), blue)
+        coloured = (levels - np.minimum(np.minimum(red, green), blue)).max() > _NOISE
+        if coloured and not lossy:  # class colours, which may be dark
+            levels = (levels > _NOISE) * np.uint8(255)
+    if image.has_transparency_data:
+        levels = _with_alpha(levels, image)
+    peak = levels.max()
+    if 1 < peak <= _THRESHOLD:
+        raise ImageError(f"faint mask: its values are not 0 and 1, and none is above {_THRESHOLD}")
+    return levels > (0 if peak == 1 else _THRESHOLD)
+
+
+def _with_alpha(levels: NDArray[np.uint8], image: Image.Image) -> NDArray[np.uint8]:
+    """Return whichever carries the picture: the grey levels or the alpha channel."""
+    alpha = np.asarray(image.convert("RGBA").getchannel("A"))
+    if alpha.min() > _THRESHOLD or (alpha.min() == alpha.max() and levels.min() < levels.max()):
+        return levels
+    opaque = alpha > _THRESHOLD
+    shown = levels[opaque]
+    black, white = np.count_nonzero(shown < _NOISE), np.count_nonzero(shown > 255 - _NOISE)
+    drawn_in_black_and_white = black > white / 20 > 0 and black + white > 0.95 * shown.size
+    return levels * opaque if drawn_in_black_and_white else alpha
+
+
+def _by_index(image: Image.Image) -> NDArray[np.bool_]:
+    """Index 0 is background, unless the palette is only a way to store a grey picture."""
+    indices = np.asarray(image)
+    palette = np.zeros((256, 3), np.uint8)
+    entries = image.getpalette() or []
+    palette.flat[: len(entries)] = entries
+    colours = palette[np.flatnonzero(image.histogram())]
+    labelled = indices > 0
+    if (colours != colours[:, :1]).any() or colours.max() <= _THRESHOLD:
+        return labelled
+    bright = (palette[:, 0] > _THRESHOLD)[indices]
+    if len(colours) != 2 or indices.min() > 0:
+        return bright
+    # Optimisers often put white first. Then index and colour disagree, and the border decides.
+    border = np.concatenate([labelled[0], labelled[-1], labelled[:, 0], labelled[:, -1]])
+    return bright if border.mean() > 0.5 else labelled

@@ -1,0 +1,1 @@
+"""Step 4: from a photo to its saliency map. Arrays in, arrays out."""

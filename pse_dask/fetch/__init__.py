@@ -1,0 +1,1 @@
+"""Step 2: from a `Source` to its bytes, or to the reason that there are none."""

@@ -1,0 +1,93 @@
+"""The local file system."""
+
+import errno
+import os
+import shutil
+import stat
+import uuid
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import BinaryIO, Literal
+
+from pse_dask.errors import ImageError, TooLargeError
+from pse_dask.files.stamps import File, stamp
+
+_NO_SUCH_FILE = {errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG}
+
+
+class LocalFiles:
+    def read(self, path: str, span: range | None, limit: int | None) -> File:
+        try:
+            # Without O_NONBLOCK, opening a named pipe would wait for ever.
+            descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        except OSError as error:
+            if error.errno in _NO_SUCH_FILE:
+                raise FileNotFoundError(error.errno, error.strerror, path) from None
+            raise
+        try:
+            info = os.fstat(descriptor)
+            if not stat.S_ISREG(info.st_mode):
+                raise ImageError("not a regular file")
+            if span is None:
+                TooLargeError.check(info.st_size, limit)
+                span = range(info.st_size)
+            return File(os.pread(descriptor, len(span), span.start), stamp_of(info))
+        finally:
+            os.close(descriptor)
+
+    def read_tail(self, path: str, length: int) -> bytes:
+        with open(path, "rb", buffering=0) as file:
+            file.seek(max(0, os.fstat(file.fileno()).st_size - length))
+            return file.read(length)
+
+    def write(self, path: str, source: BinaryIO, *, scratch: str | None, durable: bool) -> None:
+        """Write beside the target and rename, so that nobody ever sees half a file."""
+        folder = os.path.dirname(path)
+        os.makedirs(folder, exist_ok=True)
+        partial = os.path.join(scratch or folder, f".{uuid.uuid4().hex}.partial")
+        try:
+            with open(partial, "wb") as file:
+                shutil.copyfileobj(source, file)
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            os.replace(partial, path)
+        except BaseException:
+            with suppress(OSError):
+                os.unlink(partial)
+            raise
+        if durable:
+            _sync_folder(folder)
+
+    def kind(self, path: str) -> Literal["file", "folder"] | None:
+        if os.path.isdir(path):
+            return "folder"
+        return "file" if os.path.lexists(path) else None
+
+    def stamp(self, path: str) -> str:
+        return stamp_of(os.stat(path))
+
+    def walk(self, folder: str) -> Iterator[tuple[str, str]]:
+        for parent, _, names in os.walk(folder):
+            for name in names:
+                path = os.path.join(parent, name)
+                with suppress(FileNotFoundError):
+                    yield os.path.relpath(path, folder), stamp_of(os.lstat(path))
+
+    def remove(self, path: str) -> None:
+        with suppress(FileNotFoundError):
+            os.unlink(path)
+
+
+def stamp_of(info: os.stat_result) -> str:
+    return stamp(info.st_size, info.st_mtime_ns)
+
+
+def _sync_folder(folder: str) -> None:
+    """Make a rename outlive a power cut, on file systems that can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,1 @@
+"""Where and when the steps run: on Dask, a shard at a time."""

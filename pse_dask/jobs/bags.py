@@ -1,0 +1,172 @@
+"""Shard numbers through Dask bags: a map in bounded waves, and a tree reduce."""
+
+import queue
+import uuid
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from typing import Generic, TypeVar
+
+from dask.bag import Bag
+from dask.typing import Graph
+from distributed import Client, Future, KilledWorker, Reschedule
+
+import pse_dask
+from pse_dask.errors import PseDaskError
+from pse_dask.jobs.progress import Abandoned, Progress, Pulse, Watcher
+
+T = TypeVar("T")
+
+_SHARDS_FOR_EACH_THREAD = 4
+_LOSSES_FOR_EACH_SHARD = 20
+_FOLD_WAVE = 512
+_POLL_SECONDS = 0.5
+
+
+def map_shards(
+    client: Client,
+    task: Callable[[int, Pulse], T],
+    images_by_shard: Mapping[int, int],
+    watcher: Watcher | None = None,
+) -> Iterator[tuple[int, T]]:
+    """Run `task` on each shard, and yield (shard, result) as they finish.
+
+    Only a few shards for each thread are known to the scheduler at once. The next wave goes in
+    when half of them are left, so its memory is flat and no worker waits. A task must be safe
+    to repeat, because a worker may die after it wrote and before it answered.
+    """
+    on_worker = _OnWorker(task, f"pse-dask-{uuid.uuid4().hex}", pse_dask.__version__)
+    tally = _Tally(images_by_shard, client.dashboard_link)
+    waiting = iter(images_by_shard)
+    running: dict[Future, int] = {}
+    finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+    losses: Counter[int] = Counter()
+
+    def submit(shards: list[int]) -> None:
+        bag = _bag(on_worker, shards)
+        for shard, future in zip(shards, client.compute(bag.to_delayed()), strict=True):
+            running[future] = shard
+            future.add_done_callback(finished.put)
+
+    client.subscribe_topic(on_worker.topic, lambda event: tally.hear(*event[1]))
+    try:
+        while True:
+            window = _SHARDS_FOR_EACH_THREAD * max(2, _thread_count(client))
+            if len(running) <= window // 2 and (wave := list(islice(waiting, window // 2))):
+                submit(wave)
+                continue
+            if watcher:
+                watcher(tally.progress())
+            if not running:
+                return
+            try:
+                future = finished.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                continue
+            shard = running.pop(future)
+            try:
+                [(result, failed)] = future.result()
+            except KilledWorker:
+                # Images crash only their sandbox, so this shard was a bystander.
+                losses[shard] += 1
+                if losses[shard] == _LOSSES_FOR_EACH_SHARD:
+                    raise PseDaskError(
+                        f"workers keep dying while they hold shard {shard}"
+                    ) from None
+                submit([shard])
+                continue
+            if isinstance(result, PseDaskError):
+                raise result
+            tally.finish(shard, failed)
+            yield shard, result
+    finally:
+        for future in running:
+            future.release()
+        with suppress(Exception):  # the scheduler may be what failed
+            client.unsubscribe_topic(on_worker.topic)
+
+
+def fold_shards(
+    client: Client | None,
+    summarise: Callable[[int], T],
+    merge: Callable[[T, T], T],
+    nothing: T,
+    shards: Sequence[int],
+) -> T:
+    """Merge the shards' summaries as a tree, on the cluster or else on this process's threads."""
+    total = nothing
+    for start in range(0, len(shards), _FOLD_WAVE):
+        tree = _bag(summarise, shards[start : start + _FOLD_WAVE]).fold(merge, split_every=8)
+        total = merge(total, tree.compute(scheduler=client or "threads"))
+    return total
+
+
+def _bag(function: Callable[[int], object], shards: Sequence[int]) -> Bag:
+    """A bag of `function(shard)`, one partition and one task for each shard.
+
+    `from_sequence(...).map(...)` would make two, and tie the long one to whichever worker ran the
+    short one. The name is new each time, because Dask remembers the tasks that failed.
+    """
+    name = f"shard-{uuid.uuid4().hex}"
+    tasks: Graph = {(name, i): (_partition, function, shard) for i, shard in enumerate(shards)}
+    return Bag(tasks, name, len(shards))
+
+
+def _partition(function: Callable[[int], T], shard: int) -> list[T]:
+    return [function(shard)]
+
+
+def _thread_count(client: Client) -> int:
+    if client.status != "running":
+        raise PseDaskError("the connection to the Dask scheduler was lost")
+    return sum(client.nthreads().values())
+
+
+@dataclass(frozen=True)
+class _OnWorker(Generic[T]):
+    task: Callable[[int, Pulse], T]
+    topic: str
+    client_version: str
+
+    def __call__(self, shard: int) -> tuple[T | PseDaskError, int]:
+        pulse = Pulse(self.topic, shard)
+        try:
+            if pse_dask.__version__ != self.client_version:  # it joined after the first check
+                raise PseDaskError(
+                    f"a worker has pse-dask {pse_dask.__version__}, "
+                    f"and the client has {self.client_version}"
+                )
+            return self.task(shard, pulse), pulse.failed
+        except Abandoned:
+            raise Reschedule from None
+        except PseDaskError as error:
+            return error, 0  # returned, or the worker would log a traceback as well
+
+
+class _Tally:
+    """Adds up finished shards and the latest news of those still running."""
+
+    def __init__(self, images_by_shard: Mapping[int, int], dashboard: str) -> None:
+        self._unfinished = dict(images_by_shard)
+        self._total = sum(images_by_shard.values())
+        self._dashboard = dashboard
+        self._attempted = self._failed = 0
+        self._news: dict[int, tuple[int, int]] = {}
+
+    def hear(self, shard: int, attempted: int, failed: int) -> None:
+        self._news[shard] = attempted, failed
+
+    def finish(self, shard: int, failed: int) -> None:
+        self._attempted += self._unfinished.pop(shard)
+        self._failed += failed
+
+    def progress(self) -> Progress:
+        attempted, failed = self._attempted, self._failed
+        for shard, news in list(self._news.items()):
+            if shard in self._unfinished:
+                attempted, failed = attempted + news[0], failed + news[1]
+            else:
+                del self._news[shard]
+        return Progress(attempted, failed, self._total, self._dashboard)

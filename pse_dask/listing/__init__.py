@@ -1,0 +1,1 @@
+"""Step 1: from inputs, of whichever kind, to one `Source` for each image."""

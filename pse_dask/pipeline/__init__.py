@@ -1,1 +1,0 @@
-"""From inputs to a finished store, on Dask. `jobs` is the way in."""

@@ -1,0 +1,42 @@
+import pytest
+
+from pse_dask.files import Storage
+from pse_dask.listing.catalog import Catalog
+from pse_dask.records import Source
+
+
+@pytest.fixture
+def catalogue():
+    """List inputs as planning does, and return the new rows."""
+
+    def rows(*inputs, masks=None, known=(), storage=None, **options):
+        with Catalog(storage or Storage()) as catalog:
+            catalog.add_known(Source(*row) for row in known)
+            for location in inputs:
+                catalog.add_input(location, **options)
+            if masks is not None:
+                catalog.pair_masks(masks)
+            found = [source[:4] for source in catalog.rows()]
+            assert len(catalog) == len(found)
+            return found
+
+    return rows
+
+
+@pytest.fixture
+def keys(catalogue):
+    return lambda *inputs, **options: [row[0] for row in catalogue(*inputs, **options)]
+
+
+@pytest.fixture
+def refusal(cli, tmp_path):
+    """The one line with which the real command refuses some inputs. It must leave no store."""
+
+    def line(*arguments):
+        result = cli("plan", *arguments, "--out", tmp_path / "out.zarr")
+        assert (result.returncode, result.stdout) == (1, "")
+        assert not (tmp_path / "out.zarr").exists()
+        [error] = result.stderr.splitlines()
+        return error
+
+    return line
