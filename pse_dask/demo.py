@@ -1,16 +1,13 @@
 """The whole job, on sample photos."""
 
 from pathlib import Path
-from typing import Any
 
 from PIL import Image, ImageOps
 
-from pse_dask import samples
+from pse_dask import options, report, run, samples
 from pse_dask.errors import PseDaskError
-from pse_dask.jobs.jobs import run
-from pse_dask.jobs.summary import Summary
-from pse_dask.reports.page import report
 from pse_dask.store.reader import Store, open_store
+from pse_dask.summary import Summary
 
 STORE, PICTURE, REPORT = "demo.zarr", "demo.png", "report.html"
 
@@ -26,7 +23,7 @@ _PICTURED = (
 _TILE, _GAP, _PAIRS_ACROSS = (200, 150), 6, 2
 
 
-def run_demo(folder: Path, **options: Any) -> Summary:
+def run_demo(folder: Path, progress: options.Watcher) -> Summary:
     """Leave photos, masks, a store, a picture and a report in `folder`."""
     images, masks = folder / "photos", folder / "masks"
     if not (images / "synthetic").is_dir():
@@ -37,7 +34,7 @@ def run_demo(folder: Path, **options: Any) -> Summary:
                 )
     samples.write_composites(images / "synthetic", masks / "synthetic", _COMPOSITES)
     samples.write_photos(images)
-    summary = run(images, folder / STORE, masks, **options)
+    summary = run(images, folder / STORE, masks, progress=progress)
     _photos_beside_maps(images, open_store(folder / STORE)).save(folder / PICTURE)
     report(folder / STORE, folder / REPORT)
     return summary

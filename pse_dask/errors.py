@@ -1,5 +1,10 @@
 """The two kinds of trouble: one stops the job, the other fails one image."""
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pse_dask.summary import Summary
+
 
 class PseDaskError(Exception):
     """The job cannot go on. The message is one line that names the cause."""
@@ -17,6 +22,16 @@ class NotDoneError(PseDaskError, KeyError):
     """A row has no map: it is pending, or it failed."""
 
     __str__ = Exception.__str__  # KeyError would put the message in quotes
+
+
+class TooManyFailedError(PseDaskError):
+    """The job finished, but more images failed than `max_failure_rate` allows. See `summary`."""
+
+    summary: "Summary"
+
+
+class IgnoredOptionWarning(UserWarning):
+    """An option was given where it has no effect."""
 
 
 class ImageError(Exception):

@@ -1,10 +1,16 @@
 """What an image is between the steps of a job: a `Source`, then `Fetched`, then a `Result`."""
 
 from dataclasses import dataclass
+from math import isnan, nan
 from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from pse_dask.errors import ImageError
 from pse_dask.files import File
+from pse_dask.scaling import resize
+from pse_dask.stored_map import Map, StoredMap
 
 
 class Source(NamedTuple):
@@ -26,3 +32,93 @@ class Fetched:
     source: Source
     image: File | ImageError | None  # None where the source names no such file
     mask: File | ImageError | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return sum(len(file.data) for file in (self.image, self.mask) if isinstance(file, File))
+
+    def file(self) -> File:
+        """Return the image's file, or raise the ImageError that stands in its place."""
+        if isinstance(self.image, File):
+            return self.image
+        raise self.image or ImageError("no path")
+
+    def result(self, error: ImageError | None = None) -> "Result":
+        """A result with all that is known before the image is decoded."""
+        source, image, mask = self.source, self.image, self.mask
+        return Result(
+            source.key,
+            source.uri,
+            None if error is None else str(error),
+            mask_uri=source.mask_uri,
+            mask_error=f"mask {mask}" if isinstance(mask, ImageError) else source.mask_error,
+            stamp=image.stamp if isinstance(image, File) else "",
+            mask_stamp=mask.stamp if isinstance(mask, File) else "",
+        )
+
+
+@dataclass(eq=False, repr=False)
+class Result:
+    """One image's map and figures, each under its name in the store.
+
+    A figure that does not apply is NaN. The map is kept compressed until `saliency` is read.
+
+    Attributes
+    ----------
+    key, uri : str
+        The image's name, and where it was read from.
+    error : str or None
+        Why there is no map.
+    height, width : int
+        The size of the upright photo.
+    mean_saliency, salient_area, confidence : float
+        The figures that need no mask.
+    mse, mae, auc, max_f : float
+        The scores against the mask. If there are none, `mask_error` may say why.
+    """
+
+    key: str
+    uri: str
+    error: str | None = None
+    stored_map: StoredMap | None = None
+    stamp: str = ""
+    height: int = 0
+    width: int = 0
+    map_height: int = 0
+    map_width: int = 0
+    orientation: int = 0
+    mean_saliency: float = nan
+    salient_area: float = nan
+    confidence: float = nan
+
+    mask_uri: str = ""
+    mask_error: str = ""
+    mask_stamp: str = ""
+    resized: bool = False
+    true_positives: NDArray[np.integer] | None = None
+    false_positives: NDArray[np.integer] | None = None
+    mse: float = nan
+    mae: float = nan
+    auc: float = nan
+    max_f: float = nan
+    s_measure: float = nan
+    max_e_measure: float = nan
+    weighted_f: float = nan
+
+    @property
+    def saliency(self) -> Map | None:
+        """The (H, W) uint8 map at the upright photo's size; None if there is an `error`."""
+        return resize(self.stored_map.unpack(), self.shape) if self.stored_map else None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, self.width
+
+    @property
+    def scored(self) -> bool:
+        """Whether the map was scored against a mask."""
+        return not isnan(self.mae)
+
+    def __repr__(self) -> str:
+        state = f"error={self.error!r}" if self.error else f"confidence={self.confidence:.2f}"
+        return f"Result({self.key!r}, {state})"

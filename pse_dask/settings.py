@@ -2,15 +2,18 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from pse_dask.errors import UsageError
 from pse_dask.estimate import presets
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
+    from distributed import Client
+
+    from pse_dask.jobs.progress import Progress
 
 T = TypeVar("T", bound="DataclassInstance")
 
@@ -36,12 +39,23 @@ class Settings:
         _require_one_of("solver", self.solver, presets.SOLVERS)
         _require_positive(q=self.q, map_side=self.map_side)
         if self.preset == "semantic":
-            model = os.fspath(self.model or presets.DEFAULT_MODEL)
-            # Workers start in other folders.
-            model = os.path.abspath(model) if os.path.isdir(model) else model
-            object.__setattr__(self, "model", model)
+            object.__setattr__(self, "model", resolve_model(self.model))
         elif self.model is not None:
             raise UsageError("--model goes with --preset semantic")
+
+    @property
+    def scores_files(self) -> bool:
+        """Whether the rows are another method's map images, with no photos behind them."""
+        return self.maps_from == MAP_FILES
+
+    @property
+    def scored_store(self) -> str | None:
+        """The store whose maps this one scores."""
+        return None if self.scores_files else self.maps_from
+
+    @property
+    def runs_model(self) -> bool:
+        return bool(self.model) and not self.maps_from
 
 
 @dataclass(frozen=True)
@@ -52,18 +66,34 @@ class Planning:
     path_column: str | None = None
     key_column: str | None = None
     mask_column: str | None = None
+    root: str | os.PathLike[str] | None = None
+    refresh: bool = False
+    relocate: bool = False
 
     def __post_init__(self) -> None:
         _require_positive(shard_size=self.shard_size)
 
 
 @dataclass(frozen=True)
-class Execution:
-    """Where and how carefully one call computes. The next call may choose otherwise."""
+class Placement:
+    """Which cluster one call uses, and who watches it."""
 
+    client: "Client | None" = None
     workers: int | None = None
     scheduler: str | None = None
     scheduler_file: str | None = None
+    progress: "Callable[[Progress], None] | None" = None
+
+    def __post_init__(self) -> None:
+        _require_positive(workers=self.workers)
+        if sum(x is not None for x in (self.workers, self.scheduler, self.scheduler_file)) > 1:
+            raise UsageError("choose one of --workers, --scheduler and --scheduler-file")
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How carefully the workers of one call compute. The next call may choose otherwise."""
+
     device: str = "cpu"
     retry_failed: bool = False
     image_timeout: float = 120
@@ -72,13 +102,10 @@ class Execution:
 
     def __post_init__(self) -> None:
         _require_positive(
-            workers=self.workers,
             image_timeout=self.image_timeout,
             max_megapixels=self.max_megapixels,
             max_megabytes=self.max_megabytes,
         )
-        if sum(x is not None for x in (self.workers, self.scheduler, self.scheduler_file)) > 1:
-            raise UsageError("choose one of --workers, --scheduler and --scheduler-file")
 
     @property
     def max_pixels(self) -> int:
@@ -89,17 +116,18 @@ class Execution:
         return round(self.max_megabytes * 1e6)
 
 
-def take(kind: type[T], options: dict[str, Any]) -> T:
-    """Build `kind` from those keyword `options` that name its fields, and remove them."""
-    return kind(**{f.name: options.pop(f.name) for f in fields(kind) if f.name in options})
+def take(kind: type[T], arguments: Mapping[str, object]) -> T:
+    """Build `kind` from those of a function's arguments that name its fields."""
+    return kind(**{f.name: arguments[f.name] for f in fields(kind) if f.name in arguments})
 
 
-def refuse_unknown(options: Mapping[str, Any]) -> None:
-    if options:
-        raise TypeError(f"unknown option: {', '.join(sorted(options))}")
+def resolve_model(model: str | os.PathLike[str] | None) -> str:
+    """A model's name, or its folder as an absolute path, since workers start in other folders."""
+    model = os.fspath(model or presets.DEFAULT_MODEL)
+    return os.path.abspath(model) if os.path.isdir(model) else model
 
 
-def _require_one_of(name: str, value: str, choices: Any) -> None:
+def _require_one_of(name: str, value: str, choices: Collection[str]) -> None:
     if value not in choices:
         raise UsageError(f"--{name} must be one of {', '.join(choices)}, not {value!r}")
 

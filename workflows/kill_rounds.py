@@ -17,7 +17,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import psutil
 
 from pse_dask.samples import composite
 from tests.support.commands import processes_of, start, summary_of, wait_until
@@ -75,8 +74,15 @@ class Job:
         ]
 
 
-def play(job: Job, seed: int, phase: str, victim: str) -> str:
-    """Play one round, and describe it. Raises AssertionError if anything was lost."""
+@dataclass(frozen=True)
+class Round:
+    trigger: Path
+    killed: bool  # False if the victim had ended by itself
+    unfinished: int  # rows that were still to be computed at that moment
+
+
+def play(job: Job, seed: int, phase: str, victim: str) -> Round:
+    """Play one round. Raises AssertionError if anything was lost."""
     dice = random.Random(seed)
     step, arrays = PHASES[phase]
     store = job.store_before(step, job.folder / "disturbed.zarr")
@@ -87,15 +93,17 @@ def play(job: Job, seed: int, phase: str, victim: str) -> str:
     while _stamp(store / trigger) == stamp and running.poll() is None:
         time.sleep(0.0005)
     time.sleep(dice.uniform(0, 0.003))
-    _kill(running, victim, dice)
+    total = len(_status(job.undisturbed(step)))
+    _signal(running, signal.SIGSTOP)  # so that what is counted is what the kill meets
+    left = total - int((~_unfinished(store, step)).sum())
+    played = Round(trigger, _kill(running, victim, dice), left)
+    _signal(running, signal.SIGCONT)
     code = running.wait()
     assert victim != "worker" or code == 0, "a job must outlive a worker"
     wait_until(lambda: not processes_of(running), seconds=30)
 
-    status = _status(store)
-    unfinished = status != 1 if step == 2 else status == 0
-    total = len(_status(job.undisturbed(step)))
-    last_planned = len(status) // SHARD_SIZE if len(status) < total else None
+    unfinished = _unfinished(store, step)
+    last_planned = len(unfinished) // SHARD_SIZE if len(unfinished) < total else None
     finished = {
         path: _stamp(path)
         for path in store.glob("saliency/c/*/0/0")
@@ -103,11 +111,11 @@ def play(job: Job, seed: int, phase: str, victim: str) -> str:
         and not unfinished[shard * SHARD_SIZE :][:SHARD_SIZE].any()
     }
     resumed = summary_of(*job.command(step, store))
-    assert resumed["computed"] == unfinished.sum() + total - len(status)
+    assert resumed["computed"] == unfinished.sum() + total - len(unfinished)
     assert finished == {path: _stamp(path) for path in finished}, "a finished shard was rewritten"
     assert_same_results(store, job.undisturbed(step))
     assert not (store / ".work").exists()
-    return f"{phase}: killed {victim} at {trigger} (exit {code}), resumed {resumed['computed']}"
+    return played
 
 
 def _written_by(job: Job, step: int, arrays: tuple[str, ...]) -> list[Path]:
@@ -122,14 +130,26 @@ def _written_by(job: Job, step: int, arrays: tuple[str, ...]) -> list[Path]:
     )
 
 
-def _kill(running: "subprocess.Popen[str]", victim: str, dice: random.Random) -> None:
-    with suppress(psutil.Error, ProcessLookupError):  # it may have just ended by itself
-        if victim == "everything":
-            os.killpg(running.pid, signal.SIGKILL)
-        elif victim == "client":
-            running.kill()
-        elif workers := [p for p in processes_of(running) if "spawn_main" in str(p.cmdline())]:
-            dice.choice(workers).kill()
+def _kill(running: "subprocess.Popen[str]", victim: str, dice: random.Random) -> bool:
+    processes = processes_of(running)
+    if victim == "worker":
+        workers = [process for process in processes if "spawn_main" in str(process.cmdline())]
+        processes = dice.sample(workers, min(1, len(workers)))
+    elif victim == "client":
+        processes = [process for process in processes if process.pid == running.pid]
+    for process in processes:
+        process.kill()
+    return bool(processes)
+
+
+def _signal(running: "subprocess.Popen[str]", number: int) -> None:
+    with suppress(ProcessLookupError):  # it may have just ended by itself
+        os.killpg(running.pid, number)
+
+
+def _unfinished(store: Path, step: int) -> np.ndarray:
+    status = _status(store)
+    return status != 1 if step == 2 else status == 0
 
 
 def _status(store: Path) -> np.ndarray:
@@ -155,7 +175,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         job = Job.prepare(Path(folder))
         for seed in range(rounds):
-            print(f"{seed:3} {play(job, seed, *cases[seed % len(cases)])}", flush=True)
+            case = cases[seed % len(cases)]
+            print(seed, *case, play(job, seed, *case), flush=True)
     print(f"{rounds} rounds: every store equals the undisturbed one")
 
 

@@ -24,10 +24,10 @@ from typing import Any
 import numpy as np
 
 import pse_dask
+from pse_dask import report
 from pse_dask.decode.photos import decode_photo
 from pse_dask.errors import ImageError
 from pse_dask.estimate.presets import PRESETS, SOLVERS
-from pse_dask.reports.page import report
 from pse_dask.settings import Execution
 
 PUBLISHED = tomllib.loads(Path(__file__).with_name("published.toml").read_text())

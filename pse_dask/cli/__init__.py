@@ -3,7 +3,6 @@
 import atexit
 import gc
 
-from pse_dask.cli import objects, reporting  # noqa: F401 (each registers its commands)
 from pse_dask.cli.commands import app
 
 __all__ = ["app", "main"]

@@ -1,28 +1,21 @@
-"""The commands. What they call is imported late, so that `--help` is quick."""
+"""Each public function as a command."""
 
-import os
-import sys
+import inspect
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 import pse_dask
+from pse_dask import options as o
 from pse_dask.cli.display import print_summary, watching
-from pse_dask.cli.flags import CLUSTER, CONTENT, DEVICE, GUARDS, JSON, METHOD, STORAGE, VERDICT
-from pse_dask.cli.harness import TOO_MANY_FAILED, command
-
-if TYPE_CHECKING:
-    from pse_dask.jobs.summary import Summary
+from pse_dask.cli.ending import orderly_ending
+from pse_dask.cli.flags import flags_of, parse_storage_options
+from pse_dask.errors import TooManyFailedError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-
-Inputs = Annotated[
-    list[str],
-    typer.Argument(metavar="INPUT...", help="Folders, globs, photos, manifests or tar shards."),
-]
-Out = Annotated[str, typer.Option(metavar="STORE", help="The zarr store to create or resume.")]
-Store = Annotated[str, typer.Argument(metavar="STORE", help="A pse-dask store.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -40,94 +33,47 @@ def _program(
     """Salient-object maps for millions of images. Every location is a path or an fsspec URL."""
 
 
-@command(app)
 def demo(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to.")] = Path("pse-dask-demo"),
-) -> None:
+    out: Annotated[Path, o.Flag("Where to.", metavar="DIR")] = Path("pse-dask-demo"),
+    progress: o.Watcher = None,
+) -> str:
     """Run the whole job on sample photos. It needs no network."""
     from pse_dask.demo import PICTURE, REPORT, STORE, run_demo
 
-    with watching() as progress:
-        summary = run_demo(out, progress=progress)
-    conclude(summary, as_json=False, max_failure_rate=0)
-    print("The scores come from synthetic composites; scikit-image's own photos have no masks.")
-    print(f"store:   {out / STORE}\npicture: {out / PICTURE}\nreport:  {out / REPORT}")
+    print_summary(run_demo(out, progress), as_json=False)
+    return (
+        "The scores come from synthetic composites; scikit-image's own photos have no masks.\n"
+        f"store:   {out / STORE}\npicture: {out / PICTURE}\nreport:  {out / REPORT}"
+    )
 
 
-@command(app, METHOD, CONTENT, CLUSTER, DEVICE, GUARDS, VERDICT, STORAGE, JSON)
-def run(inputs: Inputs, out: Out, json: bool, max_failure_rate: float, **options: Any) -> None:
-    """Plan, work and reduce in a row. Running it again resumes."""
-    with watching() as progress:
-        summary = pse_dask.run(inputs, out, progress=progress, **options)
-    conclude(summary, json, max_failure_rate)
+def _add_command(function: Callable[..., Any]) -> None:
+    """A function that returns text has it printed; one that returns a summary takes --json."""
+    signature = inspect.signature(function)
+    prints_text = signature.return_annotation is str
+
+    def invoke(verbose: bool, json: bool = False, **values: Any) -> None:
+        secrets: dict[str, Any] = {}
+        with orderly_ending(verbose, secrets):
+            if "storage_options" in values:
+                secrets |= parse_storage_options(values["storage_options"] or [])
+                values["storage_options"] = secrets
+            try:
+                with ExitStack() as stack:
+                    if "progress" in signature.parameters:
+                        values["progress"] = stack.enter_context(watching())
+                    outcome = function(**values)
+            except TooManyFailedError as error:
+                print_summary(error.summary, as_json=json)
+                raise
+            print(outcome) if prints_text else print_summary(outcome, as_json=json)
+
+    flags = flags_of(signature, json=not prints_text)
+    invoke.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
+    invoke.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    app.command(function.__name__, help=(function.__doc__ or "").partition("\n")[0])(invoke)
 
 
-@command(app, METHOD, CONTENT, CLUSTER, STORAGE, JSON)
-def plan(inputs: Inputs, out: Out, json: bool, **options: Any) -> None:
-    """List the images into a store, and compute nothing."""
-    conclude(pse_dask.plan(inputs, out, **options), json)
-
-
-@command(app, CLUSTER, DEVICE, GUARDS, VERDICT, STORAGE, JSON)
-def work(
-    store: Store,
-    task_index: Annotated[
-        int | None,
-        typer.Option(help="From 0. Default: from AWS Batch, SLURM or a Kubernetes indexed Job."),
-    ] = None,
-    task_count: Annotated[
-        int | None, typer.Option(help="Default: from SLURM, or PSE_DASK_TASK_COUNT.")
-    ] = None,
-    *,
-    json: bool,
-    max_failure_rate: float,
-    **options: Any,
-) -> None:
-    """Compute pending shards: all, or one array task's share."""
-    from pse_dask.jobs.array_jobs import resolve_share
-
-    share = resolve_share(task_index, task_count, os.environ)
-    with watching() as progress:
-        summary = pse_dask.work(
-            store, task_index=share.index, task_count=share.count, progress=progress, **options
-        )
-    # A batch system would retry a task that exits 3, in vain. `reduce` judges the whole store.
-    conclude(summary, json, max_failure_rate if share.count == 1 else 1)
-
-
-@command(app, VERDICT, STORAGE, JSON)
-def reduce(store: Store, json: bool, max_failure_rate: float, **options: Any) -> None:
-    """Build the curves and scores of a finished store."""
-    conclude(pse_dask.reduce(store, **options), json, max_failure_rate)
-
-
-@command(app, STORAGE, JSON)
-def status(store: Store, json: bool, **options: Any) -> None:
-    """Show progress and the commonest failures, also while a job runs."""
-    conclude(pse_dask.status(store, **options), json)
-
-
-@command(app, CONTENT, CLUSTER, GUARDS, VERDICT, STORAGE, JSON)
-def evaluate(
-    maps: Annotated[str, typer.Argument(metavar="MAPS", help="A store, or any method's images.")],
-    out: Out,
-    json: bool,
-    max_failure_rate: float,
-    **options: Any,
-) -> None:
-    """Score maps against masks."""
-    with watching() as progress:
-        summary = pse_dask.evaluate(maps, out, progress=progress, **options)
-    conclude(summary, json, max_failure_rate)
-
-
-def conclude(summary: "Summary", as_json: bool, max_failure_rate: float = 1) -> None:
-    """Print the summary, and exit 3 if too many images failed."""
-    print_summary(summary, as_json=as_json)
-    if summary.total and summary.failed / summary.total > max_failure_rate:
-        print(
-            f"{summary.failed:,} of {summary.total:,} images failed, "
-            f"over the --max-failure-rate of {max_failure_rate:g}",
-            file=sys.stderr,
-        )
-        raise typer.Exit(TOO_MANY_FAILED)
+_add_command(demo)
+for _name in ("run", "plan", "work", "reduce", "status", "evaluate", "propose", "export", "report"):
+    _add_command(getattr(pse_dask, _name))

@@ -16,7 +16,7 @@ from rich.text import Text
 
 if TYPE_CHECKING:
     from pse_dask.jobs.progress import Progress, Watcher
-    from pse_dask.jobs.summary import Summary
+    from pse_dask.summary import Summary
 
 _LOG_LINE_SECONDS = 10
 

@@ -1,60 +1,40 @@
-"""Each flag, once. Commands name the ones they take; the defaults are the settings' own."""
+"""A function's parameters as Typer's."""
 
 import json
-from dataclasses import fields
-from inspect import Parameter
-from typing import Annotated, Any
+from inspect import Parameter, Signature
+from typing import Annotated, Any, get_args, get_origin
 
 import typer
 
 from pse_dask.errors import UsageError
-from pse_dask.estimate.presets import PRESETS, SOLVERS
-from pse_dask.settings import Execution, Planning, Settings
+from pse_dask.options import Flag
 
-_DEFAULTS = {f.name: f.default for kind in (Settings, Planning, Execution) for f in fields(kind)}
+_JSON = Annotated[bool, Flag("Print the summary as one JSON object.")]
+_VERBOSE = Annotated[bool, Flag("Show tracebacks and debugging logs.")]
 
 
-def flag(
-    name: str, kind: Any, panel: str, text: str, default: Any = None, **more: Any
-) -> Parameter:
-    option = typer.Option(f"--{name.replace('_', '-')}", help=text, rich_help_panel=panel, **more)
-    default = _DEFAULTS.get(name, default)
-    return Parameter(
-        name, Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, option]
+def flags_of(signature: Signature, *, json: bool) -> list[Parameter]:
+    """The parameters that have a `Flag`, and those that only a command takes."""
+    switches = {"json": _JSON, "verbose": _VERBOSE} if json else {"verbose": _VERBOSE}
+    own = (
+        Parameter(n, Parameter.KEYWORD_ONLY, default=False, annotation=a)
+        for n, a in switches.items()
+    )
+    parameters = [*signature.parameters.values(), *own]
+    return [_for_typer(p) for p in parameters if get_origin(p.annotation) is Annotated]
+
+
+def _for_typer(parameter: Parameter) -> Parameter:
+    kind, flag = get_args(parameter.annotation)
+    shown = {"help": flag.help, "metavar": flag.metavar, "rich_help_panel": flag.panel}
+    name = f"--{(flag.name or parameter.name).replace('_', '-')}"
+    declared = typer.Argument(**shown) if flag.positional else typer.Option(name, **shown)
+    return parameter.replace(
+        kind=Parameter.KEYWORD_ONLY,
+        default=flag.default or parameter.default,
+        annotation=Annotated[flag.kind or kind, declared],
     )
 
-
-METHOD = (
-    flag("preset", str, "Maps", f"One of {', '.join(PRESETS)}."),
-    flag("q", float, "Maps", "Strength of the background prior on the photo's edge."),
-    flag("solver", str, "Maps", f"One of {', '.join(SOLVERS)}."),
-    flag("model", str | None, "Maps", "For the semantic preset: a model's name or folder."),
-)
-CONTENT = (
-    flag("map_side", int, "Maps", "Larger maps are stored scaled to fit this square."),
-    flag("masks", str | None, "Inputs", "Score against the masks in this folder."),
-    flag("all_metrics", bool, "Inputs", "Add S-measure, E-measure and weighted F."),
-    flag("path_column", str | None, "Inputs", "A manifest's column of paths."),
-    flag("key_column", str | None, "Inputs", "A manifest's column of keys."),
-    flag("mask_column", str | None, "Inputs", "A manifest's column of mask paths."),
-    flag("shard_size", int | None, "Cluster", "Rows in a task. Default: about 1,000 in big jobs."),
-)
-CLUSTER = (
-    flag("workers", int | None, "Cluster", "Local workers. Default: as cores and memory allow."),
-    flag("scheduler", str | None, "Cluster", "Use the Dask scheduler at this address."),
-    flag("scheduler_file", str | None, "Cluster", "Use the Dask scheduler that wrote this file."),
-)
-DEVICE = (flag("device", str, "Cluster", "For the semantic preset: cpu, cuda, cuda:1, mps."),)
-GUARDS = (
-    flag("retry_failed", bool, "Failures", "Compute failed rows again."),
-    flag("image_timeout", float, "Failures", "Seconds before an image fails as hung."),
-    flag("max_megapixels", float, "Failures", "Refuse images with more pixels."),
-    flag("max_megabytes", float, "Failures", "Refuse larger files."),
-)
-VERDICT = (flag("max_failure_rate", float, "Failures", "Exit 3 if more fail.", 0.05, min=0, max=1),)
-JSON = (flag("json", bool, "Options", "Print the summary as one JSON object.", False),)
-STORAGE = (flag("storage_option", list[str] | None, "Options", "For fsspec.", metavar="KEY=VALUE"),)
-VERBOSE = (flag("verbose", bool, "Options", "Show tracebacks and debugging logs.", False),)
 
 _ALWAYS_TEXT = {"key", "secret", "token", "password", "username", "profile"}
 

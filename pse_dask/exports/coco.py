@@ -13,19 +13,18 @@ from itertools import islice
 from tempfile import TemporaryFile
 from typing import Any, BinaryIO
 
-import numpy as np
-from numpy.typing import NDArray
-
 import pse_dask
-from pse_dask.exports.request import SIGNATURE, Request, Tally
-from pse_dask.exports.rle import compress, run_lengths
+from pse_dask.exports.request import SIGNATURE, Request
 from pse_dask.exports.staging import Staging
-from pse_dask.jobs.progress import Pulse
-from pse_dask.store.reader import Store
+from pse_dask.jobs.progress import Heartbeat
+from pse_dask.proposals.found import FoundObject
+from pse_dask.proposals.rle import compress, run_lengths
+from pse_dask.records import Result
+from pse_dask.store.proposals import read_proposals
+from pse_dask.store.shard import Shard
+from pse_dask.summary import Totals
 
 _CATEGORY = {"id": 1, "name": "object", "supercategory": "object"}
-_OF_IMAGE = ("key", "height", "width", "orientation", "confidence")
-_OF_PROPOSAL = ("count", "box", "score", "level", "seed")
 
 
 @dataclass(frozen=True)
@@ -39,35 +38,29 @@ class CocoExport:
         numbered = [f"{stem}-{part:05}-of-{parts:05}.{extension}" for part in range(parts)]
         return numbered if parts > 1 else [out]
 
-    def check(self) -> None:
+    def __post_init__(self) -> None:
         for file in self.files:
             self.request.require_replaceable(file)
 
     def prepare(self, staging: Staging) -> None:
         """Workers need nothing but the store."""
 
-    def export_shard(self, staging: Staging, shard: int, pulse: Pulse) -> Tally:
-        group, chosen = self.request.group, self.request.chosen(shard)
-        paths = [*_OF_IMAGE, *(f"proposals/{name}" for name in _OF_PROPOSAL)]
-        stored = group.each(lambda path: group.read(path, shard).tolist(), paths)
+    def export_shard(self, staging: Staging, shard: Shard, heartbeat: Heartbeat) -> Totals:
+        rows = self.request.chosen(shard)
         counts: Counter[str] = Counter()
         with TemporaryFile() as piece:
-            for row, saliency in Store(group).shard_maps(shard, enlarge=False):
-                if chosen[row]:
-                    values = {
-                        n: v[row] for n, v in zip(_OF_IMAGE + _OF_PROPOSAL, stored, strict=True)
-                    }
-                    image_id = group.layout.rows_of(shard)[row] + 1
-                    annotations = list(self._annotations(image_id, values, saliency))
-                    piece.write(_json(_image(image_id, values)) + b"\n")
-                    piece.write(b",".join(map(_json, annotations)) + b"\n")
-                    counts.update(exported=1, annotations=len(annotations))
-                pulse.beat()
-            staging.put(shard, piece)
-        return Tally(counts)
+            for row, result in zip(rows, shard.results(rows), strict=True):
+                image_id, found = shard.rows[row] + 1, read_proposals(shard, row, result.stored_map)
+                annotations = list(self._annotations(shard.rows[row], image_id, found))
+                piece.write(_json(_image(image_id, result)) + b"\n")
+                piece.write(b",".join(map(_json, annotations)) + b"\n")
+                counts.update(exported=1, annotations=len(annotations))
+                heartbeat.beat()
+            staging.put(shard.number, piece)
+        return Totals(counts)
 
-    def finish(self, staging: Staging, shards: Sequence[int], tally: Tally) -> None:
-        entries, files, images = _entries(staging, shards), self.files, tally.counts["exported"]
+    def finish(self, staging: Staging, shards: Sequence[int], totals: Totals) -> None:
+        entries, files, images = _entries(staging, shards), self.files, totals.counts["exported"]
         for part, file in enumerate(files):
             with TemporaryFile() as document:
                 share = images // len(files) + (part < images % len(files))
@@ -75,29 +68,28 @@ class CocoExport:
                 staging.publish(file, document)
 
     def _annotations(
-        self, image_id: int, values: dict[str, Any], saliency: NDArray[np.uint8]
+        self, row: int, image_id: int, found: Sequence[FoundObject]
     ) -> Iterator[dict[str, Any]]:
-        from pse_dask.proposals.boxes import cut  # the client has no use for Numba
-
-        shape, room = (values["height"], values["width"]), len(values["score"])
-        for rank in range(values["count"])[: self.request.form.top]:
-            if values["score"][rank] < (self.request.filter.min_score or 0):
+        room = self.request.group.layout.proposals_per_image or 0
+        for rank, proposal in enumerate(found[: self.request.form.top]):
+            if proposal.score < (self.request.filter.min_score or 0):
                 return
-            runs = run_lengths(cut(saliency, values["level"][rank], values["seed"][rank]), shape)
+            runs = run_lengths(proposal.coarse_mask(), proposal.photo_shape)
             yield {
-                "id": (image_id - 1) * room + rank + 1,
+                "id": row * room + rank + 1,
                 "image_id": image_id,
                 "category_id": _CATEGORY["id"],
-                "bbox": values["box"][rank],
+                "bbox": proposal.box,
                 "area": int(runs[1::2].sum()),
                 "iscrowd": 0,
-                "score": values["score"][rank],
-                "segmentation": {"size": shape, "counts": compress(runs)},
+                "score": proposal.score,
+                "segmentation": {"size": proposal.photo_shape, "counts": compress(runs)},
             }
 
 
-def _image(image_id: int, values: dict[str, Any]) -> dict[str, Any]:
-    return {"id": image_id, "file_name": values["key"]} | {n: values[n] for n in _OF_IMAGE[1:]}
+def _image(image_id: int, result: Result) -> dict[str, Any]:
+    figures = ("height", "width", "orientation", "confidence")
+    return {"id": image_id, "file_name": result.key} | {n: getattr(result, n) for n in figures}
 
 
 def _entries(staging: Staging, shards: Sequence[int]) -> Iterator[tuple[bytes, bytes]]:

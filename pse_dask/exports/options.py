@@ -3,8 +3,7 @@
 from dataclasses import astuple, dataclass, fields
 
 from pse_dask.errors import UsageError
-
-FORMATS = ("png", "parquet", "csv", "coco")
+from pse_dask.options import FORMATS
 
 _ONLY_FOR = {"top": "coco", "parts": "coco", "threshold": "png", "cutout": "png"}
 

@@ -1,149 +1,133 @@
 """One PNG for each photo, at its full size. A piece is a shard's file names, from the client."""
 
-import io
 import json
 import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from tempfile import TemporaryFile
+from typing import Any
 
+import imageio.v3 as imageio
 import numpy as np
-from numpy.typing import NDArray
-from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
 from pse_dask.decode.photos import decode_photo
 from pse_dask.errors import ImageError, PseDaskError, UsageError
 from pse_dask.exports.names import Names, mirrored
-from pse_dask.exports.request import SIGNATURE, Request, Tally, is_within
+from pse_dask.exports.request import SIGNATURE, Request, is_within
 from pse_dask.exports.staging import Staging
-from pse_dask.fetch.bridge import read_files
-from pse_dask.files import join, overlapped
-from pse_dask.jobs.progress import Pulse
-from pse_dask.jobs.sandbox import Sandbox
-from pse_dask.scaling import resize
-from pse_dask.settings import MAP_FILES
-from pse_dask.store.census import Failure
+from pse_dask.files import File, is_local, join, overlapped
+from pse_dask.jobs.progress import Heartbeat
+from pse_dask.pipeline import fetch_for
+from pse_dask.records import Result, Source
+from pse_dask.sandbox import Sandbox
 from pse_dask.store.group import WORK_FOLDER
-from pse_dask.store.reader import Store
+from pse_dask.store.shard import Shard, all_sources, each_shard
+from pse_dask.summary import Failure, Totals
 
 log = logging.getLogger(__name__)
 
 RENAMED = "renamed.jsonl"
 
 
-@dataclass(frozen=True)
-class Painter:
-    """Turns a stored map into the bytes of a PNG file."""
-
-    threshold: int | None
-    max_pixels: int
-
-    def paint(
-        self, saliency: NDArray[np.uint8], shape: tuple[int, int], photo: bytes | None = None
-    ) -> bytes:
-        """A grey picture of the map, or the upright `photo` with the map as its alpha."""
-        pixels = resize(saliency, shape)
-        if self.threshold is not None:
-            pixels = (pixels >= self.threshold) * np.uint8(255)
-        if photo is not None:
-            colours = decode_photo(photo, min_pixels=None, max_pixels=self.max_pixels).pixels
-            if colours.shape[:2] != shape:
-                raise ImageError("the photo has changed size since its map was made")
-            pixels = np.dstack([colours, pixels])
-        info, file = PngInfo(), io.BytesIO()
-        info.add_text("Software", SIGNATURE)
-        Image.fromarray(pixels).save(file, "PNG", pnginfo=info, compress_level=3)
-        return file.getvalue()
+def paint(result: Result, threshold: int | None, photo: File | None, max_pixels: int) -> bytes:
+    """A PNG file of the map, or of the upright `photo` with the map as its alpha."""
+    pixels = result.saliency
+    assert pixels is not None
+    if threshold is not None:
+        pixels = (pixels >= threshold) * np.uint8(255)
+    if photo:
+        colours = decode_photo(photo.data, min_pixels=None, max_pixels=max_pixels).pixels
+        if colours.shape[:2] != result.shape:
+            raise ImageError("the photo has changed size since its map was made")
+        pixels = np.dstack([colours, pixels])
+    info = PngInfo()
+    info.add_text("Software", SIGNATURE)
+    options: dict[str, Any] = {"pnginfo": info, "compress_level": 3}
+    return imageio.imwrite("<bytes>", pixels, plugin="pillow", extension=".png", **options)
 
 
 @dataclass(frozen=True)
 class PictureExport:
     request: Request
 
-    def check(self) -> None:
+    def __post_init__(self) -> None:
         """Keep out of the folders of photos and masks: the next run would read what we wrote."""
         group, out = self.request.group, self.request.out
-        if self.request.form.cutout and group.layout.settings.maps_from == MAP_FILES:
+        if self.request.form.cutout and group.layout.settings.scores_files:
             raise UsageError("--cutout needs photos, and this store was made from map files")
         if group.storage.kind(out) == "file":
             raise PseDaskError(f"{out} is a file, and a png export needs a folder")
-        for column in {"uri", "mask_uri"} & group.layout.columns.keys():
-            for uris in group.stream(partial(group.read, column), group.layout.shards):
-                for folder in {uri.rpartition("/")[0] for uri in uris if uri}:
-                    if is_within(folder, out):
-                        raise PseDaskError(
-                            f"{out} holds this store's {'photos' if column == 'uri' else 'masks'}; "
-                            "choose another --out"
-                        )
+        folders = {
+            (kind, uri.rpartition("/")[0])
+            for source in all_sources(group)
+            for kind, uri in (("photos", source.uri), ("masks", source.mask_uri))
+            if uri and is_local(uri) == is_local(out)
+        }
+        for kind, folder in folders:
+            if is_within(folder, out):
+                raise PseDaskError(f"{out} holds this store's {kind}; choose another --out")
         self.request.require_replaceable(join(out, RENAMED), _starts_like_our_list)
 
     def prepare(self, staging: Staging) -> None:
         """Name every row, chosen or not, so that no filter and no later run changes a name."""
         group = self.request.group
         with closing(Names(reserved=[WORK_FOLDER, RENAMED])) as names:
-            keys_by_shard = group.stream(partial(group.read, "key"), group.layout.shards)
+            keys_by_shard = group.stream(lambda shard: shard.keys, each_shard(group))
             for shard, keys in enumerate(keys_by_shard):
                 staging.put(shard, json.dumps([names.claim(key) for key in keys]).encode())
 
-    def export_shard(self, staging: Staging, shard: int, pulse: Pulse) -> Tally:
-        request, group = self.request, self.request.group
-        keys, names = group.read("key", shard), _names(staging, shard)
+    def export_shard(self, staging: Staging, shard: Shard, heartbeat: Heartbeat) -> Totals:
+        request, names = (
+            self.request,
+            dict(zip(shard.keys, _names(staging, shard.number), strict=True)),
+        )
 
-        def write(painted: tuple[int, bytes | ImageError]) -> Tally:
-            row, picture = painted
+        def write(painted: tuple[str, bytes | ImageError]) -> Totals:
+            key, picture = painted
             if isinstance(picture, ImageError):
-                return Tally(Counter(unreadable=1), Failure(str(picture), 1, (keys[row],)))
-            file = join(request.out, names[row])
+                reason = f"no cut-out, as the photo cannot be read ({picture})"
+                return Totals(Counter(unreadable=1), [Failure(reason, 1, (key,))])
+            file = join(request.out, names[key])
             request.require_replaceable(file)
             staging.publish(file, picture, durable=False)
-            return Tally(Counter(exported=1, renamed=names[row] != mirrored(keys[row])))
+            return Totals(Counter(exported=1, renamed=names[key] != mirrored(key)))
 
-        total = Tally()
-        for tally in overlapped(request.out, write, self._paint(shard)):
-            total += tally
-            pulse.beat(failed=bool(tally.first_failure))
+        total = Totals()
+        for totals in overlapped(request.out, write, self._paint(shard)):
+            total += totals
+            heartbeat.beat(failed=bool(totals.failures))
         return total
 
-    def finish(self, staging: Staging, shards: Sequence[int], tally: Tally) -> None:
+    def finish(self, staging: Staging, shards: Sequence[int], totals: Totals) -> None:
         """List the keys whose files are not where one would look for them."""
         group, listing = self.request.group, join(self.request.out, RENAMED)
-        if not tally.counts["renamed"]:
+        if not totals.counts["renamed"]:
             return
         with TemporaryFile() as file:
             for shard in shards:
-                for key, name in zip(group.read("key", shard), _names(staging, shard), strict=True):
+                for key, name in zip(Shard(group, shard).keys, _names(staging, shard), strict=True):
                     if name != mirrored(key):
                         file.write(json.dumps({"file": name, "key": key}).encode() + b"\n")
             staging.publish(listing, file)
         log.warning("some keys could not name their files; %s has the names they got", listing)
 
-    def _paint(self, shard: int) -> Iterator[tuple[int, bytes | ImageError]]:
-        group, form, execution = self.request.group, self.request.form, self.request.execution
-        chosen = self.request.chosen(shard)
-        if not chosen.any():
+    def _paint(self, shard: Shard) -> Iterator[tuple[str, bytes | ImageError]]:
+        form, execution = self.request.form, self.request.execution
+        results = {result.key: result for result in shard.results(self.request.chosen(shard))}
+        if not form.cutout:
+            yield from ((key, paint(r, form.threshold, None, 0)) for key, r in results.items())
             return
-        painter = Painter(form.threshold, execution.max_pixels)
-        heights, widths = (group.read(name, shard).tolist() for name in ("height", "width"))
-        uris = group.read("uri", shard)[chosen].tolist() if form.cutout else [""] * chosen.sum()
-        photos = read_files(group, uris, max_bytes=execution.max_bytes)
-        maps = (item for item in Store(group).shard_maps(shard, enlarge=False) if chosen[item[0]])
-        sandbox = Sandbox.of_this_thread()  # it starts only if there is a photo to decode
-        for (row, saliency), photo in zip(maps, photos, strict=True):
-            shape = heights[row], widths[row]
-            if photo is None:
-                yield row, painter.paint(saliency, shape)
-                continue
+        sandbox, timeout = Sandbox.of_this_thread(), execution.image_timeout
+        for fetched in fetch_for(shard, [Source(k, r.uri) for k, r in results.items()], execution):
+            key = fetched.source.key
             try:
-                if isinstance(photo, ImageError):
-                    raise photo
-                timeout = execution.image_timeout
-                yield row, sandbox.call(painter.paint, saliency, shape, photo, timeout=timeout)
+                arguments = results[key], form.threshold, fetched.file(), execution.max_pixels
+                yield key, sandbox.call(paint, *arguments, timeout=timeout)
             except ImageError as error:
-                yield row, error
+                yield key, error
 
 
 def _names(staging: Staging, shard: int) -> list[str]:

@@ -1,36 +1,22 @@
 """One export: which rows it takes, where they go, and what it may replace there."""
 
 import os
-from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
-
-import numpy as np
-from numpy.typing import NDArray
+from dataclasses import dataclass
 
 from pse_dask.errors import ImageError, PseDaskError, StorageError
 from pse_dask.exports.options import Filter, Form
 from pse_dask.files import is_local, join
 from pse_dask.settings import Execution
-from pse_dask.store.census import Failure
 from pse_dask.store.group import Group
 from pse_dask.store.layout import Status
+from pse_dask.store.proposals import best_scores, proposal_status
+from pse_dask.store.shard import Shard
 
 # Written into what we export, so that a later export knows which files it may replace.
 SIGNATURE = "Exported by pse-dask"
 
 _END_BYTES = 16_384
-
-
-@dataclass(frozen=True)
-class Tally:
-    """What became of some rows. Only this goes back from a worker."""
-
-    counts: Counter[str] = field(default_factory=Counter)
-    first_failure: Failure | None = None
-
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.counts + other.counts, self.first_failure or other.first_failure)
 
 
 @dataclass(frozen=True)
@@ -51,20 +37,20 @@ class Request:
     def needs_proposals(self) -> bool:
         return self.form.format == "coco" or self.filter.min_score is not None
 
-    def chosen(self, shard: int) -> NDArray[np.bool_]:
+    def chosen(self, shard: Shard) -> list[int]:
         """Which of a shard's rows are finished and pass the filter."""
-        group, bounds = self.group, self.filter
-        status = group.layout.proposals.status if self.needs_proposals else "status"
-        chosen = group.read(status, shard) == Status.DONE
-        if bounds.min_confidence is not None:
-            chosen &= group.read("confidence", shard) >= bounds.min_confidence
-        if bounds.min_area is not None:
-            chosen &= group.read("salient_area", shard) >= bounds.min_area
-        if bounds.max_area is not None:
-            chosen &= group.read("salient_area", shard) <= bounds.max_area
+        bounds, rows = self.filter, shard.rows_with(Status.DONE)
+        if self.needs_proposals:
+            rows = [row for row in rows if proposal_status(shard)[row] == Status.DONE]
         if bounds.min_score is not None:
-            chosen &= group.read("proposals/score", shard)[:, 0] >= bounds.min_score
-        return chosen
+            rows = [row for row in rows if best_scores(shard)[row] >= bounds.min_score]
+        return [
+            row
+            for row, result in zip(rows, shard.results(rows, maps=False), strict=True)
+            if result.confidence >= (bounds.min_confidence or 0)
+            and (bounds.min_area or 0) <= result.salient_area
+            and (bounds.max_area is None or result.salient_area <= bounds.max_area)
+        ]
 
     def require_replaceable(
         self, file: str, is_ours: Callable[[bytes], bool] | None = None

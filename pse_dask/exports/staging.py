@@ -43,7 +43,7 @@ class Staging:
 
 
 @contextmanager
-def staged(folder: str, storage: Storage) -> Iterator[Staging]:
+def staged(folder: str, storage: Storage) -> Iterator[Lease]:
     """Hold `folder` against other exports, and leave nothing of our own in it."""
     is_new = is_local(folder) and not os.path.lexists(folder)
     try:
@@ -51,7 +51,7 @@ def staged(folder: str, storage: Storage) -> Iterator[Staging]:
             staging = Staging(lease)
             try:
                 staging.sweep()
-                yield staging
+                yield lease
             except BaseException:
                 with hurried(), suppress(StorageError):
                     staging.sweep()

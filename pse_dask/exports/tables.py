@@ -11,10 +11,12 @@ from pyarrow.csv import CSVWriter
 from pyarrow.parquet import ParquetWriter
 
 from pse_dask.exports.options import Filter
-from pse_dask.exports.request import SIGNATURE, Request, Tally
+from pse_dask.exports.request import SIGNATURE, Request
 from pse_dask.exports.staging import Staging
-from pse_dask.jobs.progress import Pulse
+from pse_dask.jobs.progress import Heartbeat
 from pse_dask.store.reader import Store
+from pse_dask.store.shard import Shard
+from pse_dask.summary import Totals
 
 # What a spreadsheet would run. An apostrophe gets one too, so that dropping it undoes this.
 _FORMULA = r"^(\s*[=+\-@]|['\t\r\n])"
@@ -24,25 +26,25 @@ _FORMULA = r"^(\s*[=+\-@]|['\t\r\n])"
 class TableExport:
     request: Request
 
-    def check(self) -> None:
+    def __post_init__(self) -> None:
         self.request.require_replaceable(self.request.out, _starts_like_our_csv)
 
     def prepare(self, staging: Staging) -> None:
         """Workers need nothing but the store."""
 
-    def export_shard(self, staging: Staging, shard: int, pulse: Pulse) -> Tally:
-        table = Store(self.request.group).table(shards=[shard])
+    def export_shard(self, staging: Staging, shard: Shard, heartbeat: Heartbeat) -> Totals:
+        table = Store(self.request.group).table(shards=[shard.number])
         if self.request.filter != Filter():  # without one, failed and pending rows are of interest
-            table = table.filter(self.request.chosen(shard))
+            table = table.take(pa.array(self.request.chosen(shard), pa.int64()))
         if self.request.form.format == "csv":
             table = for_spreadsheets(table)
         piece = pa.BufferOutputStream()
         with pa.ipc.new_stream(piece, table.schema) as writer:
             writer.write_table(table)
-        staging.put(shard, piece.getvalue().to_pybytes())
-        return Tally(Counter(exported=len(table)))
+        staging.put(shard.number, piece.getvalue().to_pybytes())
+        return Totals(Counter(exported=len(table)))
 
-    def finish(self, staging: Staging, shards: Sequence[int], tally: Tally) -> None:
+    def finish(self, staging: Staging, shards: Sequence[int], totals: Totals) -> None:
         schema = Store(self.request.group).table(shards=[]).schema
         writer_of = CSVWriter if self.request.form.format == "csv" else ParquetWriter
         with TemporaryFile() as file:

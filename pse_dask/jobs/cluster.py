@@ -22,13 +22,13 @@ from distributed.comm import CommClosedError
 
 import pse_dask
 from pse_dask.errors import PseDaskError
-from pse_dask.jobs.sandbox import KEEP_BUFFERS, ONE_THREAD
-from pse_dask.settings import Execution
+from pse_dask.sandbox import KEEP_BUFFERS, ONE_THREAD
+from pse_dask.settings import Placement
 
 log = logging.getLogger(__name__)
 
 _WORKER_BYTES = 2**30
-_SEMANTIC_WORKER_BYTES = 2 * 2**30
+_MODEL_WORKER_BYTES = 2 * 2**30
 _SCHEDULER_FILE_SECONDS = 120
 
 _LOCAL_CONFIG = {
@@ -41,12 +41,12 @@ _LOCAL_CONFIG = {
 }
 
 
-def default_workers(preset: str = "fast") -> int:
+def default_workers(runs_model: bool = False) -> int:
     """One for each core that this container or SLURM job may use, as far as memory allows."""
     cores = min(dask.system.CPU_COUNT, _slurm("CPUS_PER_TASK"))
     # SLURM's limits sit in a nested cgroup, where Dask does not look.
     granted = 2**20 * min(_slurm("MEM_PER_NODE"), cores * _slurm("MEM_PER_CPU"))
-    each = _SEMANTIC_WORKER_BYTES if preset == "semantic" else _WORKER_BYTES
+    each = _MODEL_WORKER_BYTES if runs_model else _WORKER_BYTES
     return max(1, min(cores, min(distributed.system.MEMORY_LIMIT, granted) // each))
 
 
@@ -58,12 +58,11 @@ def _slurm(limit: str) -> int:
 class Cluster:
     """A context that connects on first use, and closes whatever it opened."""
 
-    def __init__(self, execution: Execution, client: Client | None, preset: str = "fast") -> None:
-        self._execution = execution
-        self._local_workers = execution.workers or default_workers(preset)
-        self._is_local = not (client or execution.scheduler or execution.scheduler_file)
+    def __init__(self, placement: Placement) -> None:
+        self._placement = placement
+        self._is_local = not (placement.client or placement.scheduler or placement.scheduler_file)
         self._opened = ExitStack()
-        self.client = client
+        self.client = placement.client
 
     def __enter__(self) -> Self:
         return self
@@ -75,23 +74,27 @@ class Cluster:
         if isinstance(error, CommClosedError | CancelledError):
             raise PseDaskError("the connection to the Dask scheduler was lost") from error
 
-    def size(self) -> int:
+    def size(self, runs_model: bool) -> int:
         """How many shards it computes at once, as far as is known now."""
+        local_workers = self._placement.workers or default_workers(runs_model)
         if self._is_local:
-            return self._local_workers
-        return max(self._local_workers, sum(self._connect().nthreads().values()))
+            return local_workers
+        return max(local_workers, sum(self._connect().nthreads().values()))
 
-    def ready(self, tasks: int, paths: Sequence[str] = ()) -> Client:
-        """Return a client whose workers have our version and can see these local paths."""
+    def given(self) -> Client | None:
+        """The client of the user's own cluster, if they named one."""
+        return None if self._is_local else self._connect()
+
+    def ready(self, tasks: int, paths: Sequence[str], *, runs_model: bool) -> None:
+        """Get a `client` whose workers have our version and can see these local paths."""
         if not self._is_local:
             _check_workers(self._connect(), paths)
         elif self.client is None:
-            self.client = self._opened.enter_context(_local(min(tasks, self._local_workers)))
-        return self._connect()
+            self.client = self._opened.enter_context(_local(min(tasks, self.size(runs_model))))
 
     def _connect(self) -> Client:
         if self.client is None:
-            address, file = self._execution.scheduler, self._execution.scheduler_file
+            address, file = self._placement.scheduler, self._placement.scheduler_file
             if file:
                 _await_file(file)
             try:

@@ -2,25 +2,28 @@
 
 import logging
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
 
 from pse_dask.errors import PseDaskError, UsageError
-from pse_dask.files import Storage, is_local
+from pse_dask.files import absolute, is_local
+from pse_dask.jobs.cluster import Cluster
+from pse_dask.jobs.inputs import Inputs
+from pse_dask.jobs.passes import Job
 from pse_dask.listing.catalog import Catalog
-from pse_dask.listing.manifests import ManifestColumns
-from pse_dask.records import Source
-from pse_dask.settings import MAP_FILES, Planning, Settings
-from pse_dask.store.census import Census
+from pse_dask.settings import Settings, take
+from pse_dask.store.counts import RowCounts
 from pse_dask.store.group import WORK_FOLDER, Group
 from pse_dask.store.layout import Layout, Status
 from pse_dask.store.lease import Lease, hold
-from pse_dask.store.writer import append_rows
+from pse_dask.store.rows import append_rows
+from pse_dask.store.shard import all_sources
 
 log = logging.getLogger(__name__)
 
-# A shard costs 13 PUTs whatever it holds, and is what a dying worker loses.
+# A shard costs 14 PUTs whatever it holds, and is what a dying worker loses.
 _FULL_SHARD = 1000
 _SMALL_JOB_ROUNDS = 4
 
@@ -33,31 +36,42 @@ def choose_shard_size(images: int, workers: int) -> int:
 
 @dataclass(frozen=True)
 class Request:
-    """What a user asks for. The locations are absolute."""
+    """What a user asks `run` or `plan` for."""
 
-    inputs: Sequence[str]
-    masks: str | None
+    inputs: Inputs
     out: str
-    storage: Storage
     settings: Settings
-    planning: Planning
+
+    @classmethod
+    def of(cls, inputs: object, arguments: Mapping[str, Any]) -> Self:
+        settings = take(Settings, arguments)
+        return cls(Inputs.of(inputs, arguments), absolute(arguments["out"]), settings)
 
 
 @contextmanager
-def planned(request: Request, workers: int) -> Iterator[tuple[Group, Lease]]:
+def planned(request: Request, cluster: Cluster) -> Iterator[Job]:
     """Create the store or add the new keys to it, and go on holding it."""
     _existing(request)  # before the lease, which would be written among a stranger's files
-    with _removed_if_unused(request.out), hold(request.out, request.storage) as lease:
-        yield _extend(_existing(request), request, workers, lease), lease
+    workers = cluster.size(request.settings.runs_model)
+    with _removed_if_unused(request.out), hold(request.out, request.inputs.storage) as lease:
+        yield Job(_extend(_existing(request), request, cluster, workers, lease), lease)
 
 
-def _extend(group: Group | None, request: Request, workers: int, lease: Lease) -> Group:
-    with Catalog(request.storage) as catalog:
+def _extend(
+    group: Group | None, request: Request, cluster: Cluster, workers: int, lease: Lease
+) -> Group:
+    inputs = request.inputs
+    with Catalog(inputs.storage) as catalog:
         if group:
-            catalog.add_known(_keys_and_uris(group))
-        _list(catalog, request)
+            catalog.add_known(all_sources(group))
+        if scored_store := request.settings.scored_store:
+            _add_rows_of(Group.open(scored_store, inputs.storage), catalog)
+        else:
+            inputs.add_to(catalog, [request.out], cluster.given(), workers)
+        if inputs.masks:
+            catalog.pair_masks(inputs.masks)
         new = len(catalog)
-        has_masks = catalog.has_masks or request.masks is not None
+        has_masks = catalog.has_masks or inputs.masks is not None
         lease.check()
         if group is None:
             if request.settings.maps_from and not has_masks:
@@ -66,10 +80,10 @@ def _extend(group: Group | None, request: Request, workers: int, lease: Lease) -
                 raise UsageError("--all-metrics needs masks")
             layout = Layout(
                 replace(request.settings, has_masks=has_masks),
-                request.planning.shard_size or choose_shard_size(new, workers),
+                inputs.planning.shard_size or choose_shard_size(new, workers),
             )
             # The root comes first: whatever a crash leaves behind is then a store.
-            group = Group(request.out, request.storage, layout).save(root_only=True)
+            group = Group(request.out, inputs.storage, layout).save(root_only=True)
         else:
             _check_addition(group.layout, request, new, has_masks)
         if new:
@@ -77,14 +91,15 @@ def _extend(group: Group | None, request: Request, workers: int, lease: Lease) -
                 group,
                 catalog.rows(),
                 roots=_union(group.layout.roots, catalog.roots),
-                mask_folders=_union(group.layout.mask_folders, filter(None, [request.masks])),
+                mask_folders=_union(group.layout.mask_folders, filter(None, [inputs.masks])),
             )
     log.info("planned %s images, %s of them new", f"{group.layout.rows:,}", f"{new:,}")
     return group
 
 
 def _check_addition(layout: Layout, request: Request, new: int, has_masks: bool) -> None:
-    other_masks = request.masks and request.masks not in layout.mask_folders and not new
+    masks = request.inputs.masks
+    other_masks = masks and masks not in layout.mask_folders and not new
     if other_masks or (has_masks and not layout.settings.has_masks):
         made = "with other masks" if layout.settings.has_masks else "without masks"
         raise PseDaskError(f"{request.out} was made {made}; score it with `pse-dask evaluate`")
@@ -100,33 +115,16 @@ def _union(first: Iterable[str], second: Iterable[str]) -> tuple[str, ...]:
     return tuple(sorted({*first, *second}))
 
 
-def _list(catalog: Catalog, request: Request) -> None:
-    maps_from, planning = request.settings.maps_from, request.planning
-    if maps_from and maps_from != MAP_FILES:
-        source = Group.open(maps_from, request.storage)
-        if Census.take(source).total(Status.PENDING) or not source.layout.rows:
-            raise PseDaskError(f"{maps_from} is not finished; run `pse-dask work` on it first")
-        catalog.add_sources(_keys_and_uris(source), maps_from)
-    else:
-        columns = ManifestColumns(planning.path_column, planning.key_column, planning.mask_column)
-        exclude = [request.out, *filter(None, [request.masks])]
-        for location in request.inputs:
-            catalog.add_input(location, exclude=exclude, columns=columns)
-    if request.masks:
-        catalog.pair_masks(request.masks)
-
-
-def _keys_and_uris(group: Group) -> Iterator[Source]:
-    def pairs(shard: int) -> Iterator[Source]:
-        return map(Source, group.read("key", shard), group.read("uri", shard))
-
-    for shard_pairs in group.stream(pairs, group.layout.shards):
-        yield from shard_pairs
+def _add_rows_of(scored: Group, catalog: Catalog) -> None:
+    if RowCounts.read(scored).total(Status.PENDING) or not scored.layout.rows:
+        raise PseDaskError(f"{scored.location} is not finished; run `pse-dask work` on it first")
+    without_masks = (source._replace(mask_uri="", mask_error="") for source in all_sources(scored))
+    catalog.add_sources(without_masks, scored.location)
 
 
 def _existing(request: Request) -> Group | None:
     """The store to add to, or None if there is room for one. Anything else is refused."""
-    out, storage = request.out, request.storage
+    out, storage = request.out, request.inputs.storage
     group = Group.find(out, storage)
     if group is None:
         kind = storage.kind(out)
@@ -143,12 +141,13 @@ def _existing(request: Request) -> Group | None:
 
     stored = asdict(group.layout.settings) | {"shard_size": group.layout.shard_size}
     asked = asdict(request.settings) | {
-        "shard_size": request.planning.shard_size or stored["shard_size"]
+        "shard_size": request.inputs.planning.shard_size or stored["shard_size"]
     }
+    method = ("preset", "q", "solver", "model") if request.settings.scores_files else ()
     differences = [
         f"{name.replace('_', '-')} {stored[name]}, not {value}"
         for name, value in asked.items()
-        if value != stored[name] and name != "has_masks"
+        if value != stored[name] and name not in ("has_masks", *method)
     ]
     if differences:
         raise PseDaskError(

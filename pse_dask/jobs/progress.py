@@ -26,7 +26,7 @@ class Abandoned(Exception):
     """The client went away, or the worker is closing. Whoever resumes computes the shard."""
 
 
-class Pulse:
+class Heartbeat:
     """A task calls `beat` after each image."""
 
     def __init__(self, topic: str, shard: int) -> None:

@@ -1,119 +1,134 @@
-"""`propose`: one more resumable pass over a store's shards."""
+"""The pass that adds proposals to a store."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from pse_dask.errors import UsageError
-from pse_dask.files import Location, Storage
-from pse_dask.jobs.bags import fold_shards, map_shards
-from pse_dask.jobs.cluster import Cluster
-from pse_dask.jobs.jobs import shared_paths
-from pse_dask.jobs.progress import Watcher
-from pse_dask.jobs.propose_shard import ProposeShard
-from pse_dask.jobs.summary import Summary
-from pse_dask.settings import Execution, refuse_unknown, take
-from pse_dask.store.census import Census
-from pse_dask.store.group import Group
+from pse_dask.batches import batches
+from pse_dask.errors import ImageError, StorageError, UsageError
+from pse_dask.files import File
+from pse_dask.jobs.fold import fold_shards
+from pse_dask.jobs.passes import Job, Task, Todo
+from pse_dask.jobs.progress import Heartbeat
+from pse_dask.pipeline import Pipeline, fetch_for
+from pse_dask.records import Fetched, Result, Source
+from pse_dask.settings import Execution
+from pse_dask.store.counts import RowCounts
 from pse_dask.store.layout import Status
-from pse_dask.store.lease import hold
-
-if TYPE_CHECKING:
-    from distributed import Client
+from pse_dask.store.lease import Lease
+from pse_dask.store.proposals import ProposalRow, count_against_masks
+from pse_dask.store.shard import Shard
+from pse_dask.store.writer import ShardWriter
+from pse_dask.summary import Summary, Totals
 
 log = logging.getLogger(__name__)
 
 MOST_PROPOSALS = 500  # a map has no more candidates, and every row has room for `top`
 
-_Sums = dict[str, Any]
+
+@dataclass(frozen=True)
+class Propose(Task):
+    """Fills in the rows that have a map and no proposals. The others stay pending."""
+
+    top: int
+    skip_masks: bool
+    execution: Execution
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.top, int) or not 1 <= self.top <= MOST_PROPOSALS:
+            raise UsageError(
+                f"--top must be a whole number from 1 to {MOST_PROPOSALS}, not {self.top}"
+            )
+
+    def todo(self, job: Job) -> Todo:
+        maps = RowCounts.read(job.group)
+        return maps.shards_with(Status.DONE) if self._afresh(job) else maps.lacking_proposals()
+
+    def prepare(self, job: Job, todo: Todo) -> None:
+        """The root names no proposals while the old ones go, so a crash cannot mix old and new."""
+        if not self._afresh(job):
+            return
+        if before := job.group.layout.proposals_per_image:
+            log.info("replacing the proposals made with --top %d", before)
+            job.group = job.group.save(root_only=True, proposals_per_image=None)
+        job.group.erase("proposals")  # also what a crash in this method left
+        job.group = job.group.save(proposals_per_image=self.top)
+
+    def process(self, shard: Shard, lease: Lease, heartbeat: Heartbeat) -> Totals:
+        writer = ShardWriter(shard, shard.group.layout.proposals, retry_failed=False)
+        results = shard.results([row for row in writer.todo if shard.status[row] == Status.DONE])
+        for row in self._rows(shard, results):
+            writer.put(row.key, Status.DONE, row)
+            heartbeat.beat()
+        writer.commit(lease)
+        return Totals()
+
+    def summarise(self, job: Job, todo: Todo, totals: Totals) -> Summary:
+        """By now every finished map has its proposals, so the counts are those of the maps."""
+        summary = RowCounts.read(job.group).summary(sum(todo.values()))
+        if summary.pending:
+            log.warning("%s images have no map yet; propose again later", f"{summary.pending:,}")
+        has_masks = job.group.layout.settings.has_masks
+        return replace(summary, scores=_recalls(job) if has_masks else {})
+
+    def _afresh(self, job: Job) -> bool:
+        return job.group.layout.proposals_per_image != self.top
+
+    def _rows(self, shard: Shard, results: Sequence[Result]) -> Iterator[ProposalRow]:
+        """No sandbox is needed: the maps are our own, and the masks have been decoded before."""
+        by_key = {result.key: result for result in results}
+        pipeline = Pipeline(shard.group.layout.settings, self.execution)
+        for batch in batches(self._fetch(shard, results), megabytes=2):
+            rows = [cut_from_map(by_key[fetched.source.key], self.top) for fetched in batch]
+            for row, fetched in zip(rows, batch, strict=True):
+                if by_key[row.key].scored:
+                    _judge(row, fetched, by_key[row.key], pipeline)
+                yield row
+
+    def _fetch(self, shard: Shard, results: Sequence[Result]) -> Iterator[Fetched]:
+        read = not self.skip_masks
+        sources = [Source(r.key, "", r.mask_uri if r.scored and read else "") for r in results]
+        try:
+            yield from fetch_for(shard, sources, self.execution)
+        except StorageError as error:
+            raise StorageError(f"{error} (--skip-masks proposes without the masks)") from None
 
 
-def propose(
-    store: Location,
-    top: int = 10,
-    client: "Client | None" = None,
-    *,
-    skip_masks: bool = False,
-    storage_options: Mapping[str, Any] | None = None,
-    progress: Watcher | None = None,
-    **options: Any,
-) -> Summary:
-    """Add up to `top` ranked proposals to each finished map that has none yet.
+def cut_from_map(result: Result, top: int) -> ProposalRow:
+    from pse_dask.proposals.boxes import propose  # a client has no use for Numba
 
-    Another `top` than last time starts afresh. With masks, the summary holds the recalls, unless
-    `skip_masks` leaves them unread. `options` are fields of `Execution`; the rest is as in `run`.
-    """
-    execution = take(Execution, options)
-    refuse_unknown(options)
-    if not isinstance(top, int) or not 1 <= top <= MOST_PROPOSALS:
-        raise UsageError(f"--top must be a whole number from 1 to {MOST_PROPOSALS}, not {top}")
-    group = Group.open(store, Storage(storage_options))
-    with Cluster(execution, client) as cluster, hold(group.location, group.storage) as lease:
-        group = Group.open(store, group.storage)  # it may have grown while we waited
-        maps = Census.take(group)
-        afresh = group.layout.proposals_per_image != top
-        todo = maps.shards_with(Status.DONE) if afresh else lacking_proposals(group, maps)
-        if todo:  # before anything is erased, in case there is no cluster to be had
-            client = cluster.ready(len(todo), shared_paths(group, lease))
-        if afresh:
-            group = _start_afresh(group, top)
-        if client and todo:
-            task = ProposeShard(group, lease, execution, skip_masks)
-            for _ in map_shards(client, task, todo, progress):
-                pass
-        return _summarise(group, maps, sum(todo.values()), client if todo else None)
+    assert result.stored_map
+    proposals = propose(result.stored_map.unpack(), top)
+    if result.stored_map.shape != result.shape:
+        proposals = [p.scaled(result.stored_map.shape, result.shape) for p in proposals]
+    return ProposalRow(
+        result.key,
+        box=[proposal.box for proposal in proposals],
+        score=[proposal.score for proposal in proposals],
+        level=[proposal.threshold for proposal in proposals],
+        seed=[proposal.seed for proposal in proposals],
+    )
 
 
-def lacking_proposals(group: Group, maps: Census) -> dict[int, int]:
-    """The shards in which finished maps still wait for proposals, and how many do."""
-    counts = Census.take(group, status=group.layout.proposals.status).counts
-    lacking = (maps.counts - counts)[:, Status.DONE]
-    return {shard: rows for shard, rows in enumerate(lacking.tolist()) if rows > 0}
+def _judge(row: ProposalRow, fetched: Fetched, result: Result, pipeline: Pipeline) -> None:
+    """Count the mask's objects that were found. A mask gone bad costs the count, not the boxes."""
+    from pse_dask.proposals.recall import count_found, objects_in
+
+    try:
+        if not isinstance(fetched.mask, File):
+            raise fetched.mask or ImageError("skipped")
+        objects = objects_in(pipeline.decode_mask(fetched.mask, result).pixels)
+    except ImageError as error:
+        row.error = f"mask {error}"
+    else:
+        row.objects, row.found = len(objects), count_found(row.box, objects)
 
 
-def _start_afresh(group: Group, top: int) -> Group:
-    """The root names no proposals while the old ones go, so a crash cannot mix old and new."""
-    if before := group.layout.proposals_per_image:
-        log.info("replacing the proposals made with --top %d", before)
-        group = group.save(root_only=True, proposals_per_image=None)
-    group.erase("proposals")  # also what a crash in this function left
-    return group.save(proposals_per_image=top)
+def _recalls(job: Job) -> dict[str, int | float | None]:
+    from pse_dask.proposals.recall import recall
 
-
-def _summarise(group: Group, maps: Census, computed: int, client: "Client | None") -> Summary:
-    """By now every finished map has its proposals, so the counts are those of the maps."""
-    summary = Summary.of(group, maps, computed)
-    if summary.pending:
-        log.warning("%s images have no map yet; propose again later", f"{summary.pending:,}")
-    has_masks = group.layout.settings.has_masks
-    return replace(summary, scores=_recalls(group, client) if has_masks else {})
-
-
-def _recalls(group: Group, client: "Client | None") -> dict[str, Any]:
-    from pse_dask.proposals.recall import recall  # it brings Numba, which only masks call for
-
-    found = group.layout.columns["proposals/found"].blank(1)[0].astype(np.int64)
-    nothing: _Sums = {"evaluated": 0, "unscored": 0, "objects": 0, "found": found}
-    sums = fold_shards(client, partial(_count, group), _add, nothing, group.layout.shards)
-    found = sums.pop("found")
-    return sums | recall(found, sums["objects"])
-
-
-def _count(group: Group, shard: int) -> _Sums:
-    done = group.read("proposals/status", shard) == Status.DONE
-    had_mask = ~np.isnan(group.read("mae", shard))
-    judged = done & had_mask & (group.read("proposals/error", shard) == "")
-    return {
-        "evaluated": int(judged.sum()),
-        "unscored": int((done & ~judged).sum()),
-        "objects": int(group.read("proposals/objects", shard)[judged].sum()),
-        "found": group.read("proposals/found", shard)[judged].sum(axis=0, dtype=np.int64),
-    }
-
-
-def _add(first: _Sums, second: _Sums) -> _Sums:
-    return {name: first[name] + second[name] for name in first}
+    counts = fold_shards(job.group, count_against_masks, job.client).counts
+    found = [[counts[f"found {iou} {within}"] for within in range(3)] for iou in range(2)]
+    return {name: counts[name] for name in ("evaluated", "unscored", "objects")} | recall(
+        found, counts["objects"]
+    )

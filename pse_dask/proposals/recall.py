@@ -10,7 +10,7 @@ OVERLAPS = (0.5, 0.7)
 SMALLEST_OBJECT = 0.005  # of the image
 
 
-def find_objects(mask: NDArray[np.bool_]) -> Integers:
+def objects_in(mask: NDArray[np.bool_]) -> Integers:
     """The (n, 4) boxes (x, y, width, height) of the mask's 8-connected regions, bar specks."""
     if mask.ndim != 2 or mask.dtype != np.bool_:
         raise ValueError(

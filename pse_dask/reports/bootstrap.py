@@ -16,13 +16,13 @@ from numpy.typing import NDArray
 from pse_dask.measure.aggregate import Aggregate
 from pse_dask.reports.measures import OF_A_SET
 from pse_dask.store.group import Group
+from pse_dask.summary import SUMMED
 
 BINS = 1024
 RESAMPLES = 1000
 FEWEST_IMAGES = 10  # with fewer, a percentile interval is far too narrow
 
 _ROWS_AT_ONCE = 32 * BINS  # 64 MB of counts
-_SUMMED = ("true_positives", "false_positives", "s_measure", "weighted_f")
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def deal(group: Group, rows: NDArray[np.intp]) -> list[Aggregate]:
         if batch.max() < 0:
             continue
         span = range(start, start + len(batch))
-        columns = {n: group.read_rows(n, span) for n in _SUMMED if n in group.layout.columns}
+        columns = {n: group.read_rows(n, span) for n in SUMMED if n in group.layout.columns}
         for number in np.unique(batch[batch >= 0]):
             members = np.flatnonzero(batch == number)
             part = Aggregate.of({name: values[members] for name, values in columns.items()})

@@ -1,9 +1,9 @@
 """A store as the report sees it: a few numbers for each image, and no maps."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from hashlib import blake2b
+from itertools import chain
 from typing import Self
 
 import numpy as np
@@ -12,14 +12,13 @@ from numpy.typing import NDArray
 from pse_dask.containers.names import stem
 from pse_dask.reports.bootstrap import Bootstrap, deal
 from pse_dask.reports.measures import OF_AN_IMAGE
-from pse_dask.settings import MAP_FILES
-from pse_dask.store.census import Census, Failure, group_failures
+from pse_dask.store.counts import RowCounts
 from pse_dask.store.group import Group
 from pse_dask.store.layout import Status
+from pse_dask.store.shard import Shard, each_shard
+from pse_dask.summary import Failure, commonest
 
 Rows = NDArray[np.intp]
-
-_EXAMPLES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +28,7 @@ class Entry:
     label: str
     colour: str
     group: Group
-    census: Census
+    counts: RowCounts
     ids: NDArray[np.uint64]
     rows: Rows
     proportions: NDArray[np.float32]
@@ -40,8 +39,8 @@ class Entry:
     @classmethod
     def read(cls, group: Group, label: str, colour: str, seed: int) -> Self:
         # The status comes first, because a running job writes it last.
-        rows = np.flatnonzero(group.read_rows("status") == Status.DONE)
-        census = Census.take(group)
+        rows = np.flatnonzero(group.read_rows(group.layout.results.status) == Status.DONE)
+        counts = RowCounts.read(group)
         ids = _identify(group)
         rows = rows[np.argsort(ids[rows])]
 
@@ -54,7 +53,7 @@ class Entry:
             label=label,
             colour=colour,
             group=group,
-            census=census,
+            counts=counts,
             ids=ids[rows],
             rows=rows,
             proportions=column("width") / column("height"),
@@ -69,12 +68,12 @@ class Entry:
 
     @property
     def failed(self) -> int:
-        return self.census.total(Status.FAILED)
+        return self.counts.total(Status.FAILED)
 
     @property
     def has_photos(self) -> bool:
         """Whether its uris are photos. Another method's maps come without."""
-        return self.group.layout.settings.maps_from != MAP_FILES
+        return not self.group.layout.settings.scores_files
 
     def places(self, ids: NDArray[np.uint64]) -> Rows:
         """Where in the arrays these images are. It must hold them all."""
@@ -87,30 +86,20 @@ class Entry:
         return Bootstrap.of(deal(self.group, self.rows[self.places(ids)]), seed)
 
     def failures(self) -> list[Failure]:
-        return group_failures(self.group, self.census)
+        return self.counts.failures()
 
     def unscored(self) -> list[Failure]:
         """Finished images without a score, grouped by their reason up to its colon."""
         group, size = self.group, self.group.layout.shard_size
         if not group.layout.settings.has_masks:
             return []
-        wanted = np.zeros(group.layout.rows, bool)
-        wanted[self.rows[~self.scored]] = True
 
-        def keys_and_reasons(shard: int) -> tuple[np.ndarray, np.ndarray]:
-            rows = wanted[shard * size :][:size]
-            return group.read("key", shard)[rows], group.read("mask_error", shard)[rows]
+        def unscored_in(number: int) -> list[Failure]:
+            results = (r for r in Shard(group, number).results(maps=False) if not r.scored)
+            return [Failure(r.mask_error or "no mask", 1, (r.key,)) for r in results]
 
-        counts: Counter[str] = Counter()
-        first: dict[str, tuple[str, list[str]]] = {}
-        shards = np.unique(np.flatnonzero(wanted) // size).tolist()
-        for keys, reasons in group.stream(keys_and_reasons, shards):
-            for key, reason in zip(keys, reasons, strict=True):
-                kind = reason.partition(":")[0]
-                counts[kind] += 1
-                if counts[kind] <= _EXAMPLES:
-                    first.setdefault(kind, (reason or "no mask", []))[1].append(key)
-        return [Failure(first[k][0], n, tuple(first[k][1])) for k, n in counts.most_common()]
+        by_shard = group.stream(unscored_in, np.unique(self.rows[~self.scored] // size).tolist())
+        return commonest(chain.from_iterable(by_shard), lambda reason: reason.partition(":")[0])
 
 
 def _identify(group: Group) -> NDArray[np.uint64]:
@@ -125,8 +114,7 @@ def _identify(group: Group) -> NDArray[np.uint64]:
 
 
 def _hash_keys(group: Group, name: Callable[[str], str]) -> NDArray[np.uint64]:
-    def hashes(shard: int) -> bytes:
-        keys = group.read("key", shard)
-        return b"".join(blake2b(name(key).encode(), digest_size=8).digest() for key in keys)
+    def hashes(shard: Shard) -> bytes:
+        return b"".join(blake2b(name(key).encode(), digest_size=8).digest() for key in shard.keys)
 
-    return np.frombuffer(b"".join(group.stream(hashes, group.layout.shards)), "<u8")
+    return np.frombuffer(b"".join(group.stream(hashes, each_shard(group))), "<u8")

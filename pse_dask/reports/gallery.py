@@ -1,12 +1,10 @@
 """A few telling images: photo, mask, and each store's map. No other map is read."""
 
-import io
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
+import imageio.v3 as imageio
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
@@ -14,12 +12,14 @@ from PIL import Image
 from pse_dask.decode.masks import decode_mask
 from pse_dask.decode.photos import decode_photo
 from pse_dask.errors import ImageError, StorageError
-from pse_dask.fetch.reads import read_all
+from pse_dask.fetch.sources import fetch
+from pse_dask.records import Result, Source
 from pse_dask.reports.entries import Entry
 from pse_dask.reports.measures import OF_AN_IMAGE
 from pse_dask.scaling import fit
 from pse_dask.settings import Execution
 from pse_dask.store.reader import Store
+from pse_dask.store.shard import results_in
 
 _SIDE = 320
 _LIMITS = Execution()
@@ -114,19 +114,19 @@ class _Curator:
         places = {entry: at for entry, at in found.items() if image in entry.ids[at : at + 1]}
         leader = next(iter(places))
 
-        def cell(name: str, entry: Entry = leader) -> Any:
+        def result_of(entry: Entry) -> Result:
             row = int(entry.rows[places[entry]])
-            return entry.group.read_rows(name, range(row, row + 1)).item()
+            return next(results_in(entry.group, range(row, row + 1), maps=False))
 
-        size = fit((cell("height"), cell("width")), _SIDE)
-        tiles = []
+        result, tiles = result_of(leader), []
+        size = fit(result.shape, _SIDE)
         if any(entry.has_photos for entry in self._stores):
-            uris = (cell("uri", entry) for entry in places if entry.has_photos)
+            uris = (result_of(entry).uri for entry in places if entry.has_photos)
             tiles.append(Tile("photo", self._file(uris, _photo, size)))
         if leader.evaluated:
-            tiles.append(Tile("mask", self._file([cell("mask_uri")], _mask, size)))
+            tiles.append(Tile("mask", self._file([result.mask_uri], _mask, size)))
         tiles += [self._map(entry, places.get(entry), size) for entry in self._stores]
-        return Example(cell("key"), tiles)
+        return Example(result.key, tiles)
 
     def _map(self, entry: Entry, place: int | None, size: tuple[int, int]) -> Tile:
         caption = entry.label if len(self._stores) > 1 else "map"
@@ -144,12 +144,8 @@ class _Curator:
         for uri in filter(None, uris):
             try:
                 pixels = decode(self._read(uri))
-            except FileNotFoundError:
-                reason = "moved or deleted"
-            except PermissionError:
-                reason = "permission denied"
             except (ImageError, StorageError) as error:
-                reason = self._storage.redact(str(error))
+                reason = "moved or deleted" if str(error).startswith("not found") else str(error)
             else:
                 return _webp(pixels, size)
         return reason
@@ -160,14 +156,11 @@ class _Curator:
         if server in self._unreachable:
             raise StorageError(self._unreachable[server])
         try:
-            with closing(read_all([uri], self._storage, max_bytes=_LIMITS.max_bytes)) as files:
-                data = next(files)
+            [fetched] = fetch([Source(uri, uri)], self._storage, max_bytes=_LIMITS.max_bytes)
         except StorageError:
             self._unreachable[server] = f"cannot reach {server}"
             raise
-        if isinstance(data, Exception):
-            raise data
-        return data.data
+        return fetched.file().data
 
 
 def _photo(data: bytes) -> NDArray[np.uint8]:
@@ -179,7 +172,7 @@ def _mask(data: bytes) -> NDArray[np.uint8]:
 
 
 def _webp(pixels: NDArray[np.uint8], size: tuple[int, int]) -> bytes:
-    file = io.BytesIO()
     small = Image.fromarray(pixels).resize(size[::-1], Image.Resampling.HAMMING, reducing_gap=2)
-    small.save(file, "WEBP", quality=80, method=1)
-    return file.getvalue()
+    return imageio.imwrite(
+        "<bytes>", np.asarray(small), plugin="pillow", extension=".webp", quality=80, method=1
+    )

@@ -2,9 +2,8 @@
 
 import base64
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import cycle
-from typing import Any
 
 import jinja2
 
@@ -23,37 +22,17 @@ from pse_dask.store.layout import Status
 CURVES_CSV = "curves.csv"
 
 
-def report(
+def write_report(
     stores: Location | Iterable[Location],
     out: Location,
-    *,
-    labels: Sequence[str] | None = None,
-    curves: Location | None = None,
-    examples: int = 6,
-    seed: int = 0,
-    storage_options: Mapping[str, Any] | None = None,
+    labels: Iterable[str] | None,
+    curves: Location | None,
+    examples: int,
+    seed: int,
+    storage: Storage,
 ) -> str:
-    """Write one self-contained HTML page about one store or several, and return its location.
-
-    Parameters
-    ----------
-    stores
-        Finished or not, with masks or without. The first is compared with each of the others.
-    out
-        The HTML file: a local path or an fsspec URL.
-    labels
-        A name for each store. By default, the end of its location.
-    curves
-        A folder to write the curves to as well, as CSV and SVG.
-    examples
-        How many of the best, of the worst and of random images to show. With 0, the page holds
-        no photo, map or mask.
-    seed
-        Decides the bootstrap's draws and the random images.
-    storage_options
-        Passed to fsspec for every URL.
-    """
-    storage, out = Storage(storage_options), absolute(out)
+    """`pse_dask.report` describes the arguments."""
+    out = absolute(out)
     given = [stores] if isinstance(stores, str | os.PathLike) else stores
     locations = [absolute(location) for location in given]
     labels = list(labels or _label(locations))

@@ -9,12 +9,11 @@ from typing import BinaryIO, cast
 
 import google_crc32c
 import numpy as np
-from numcodecs import VLenUTF8, Zstd
+from numcodecs import VLenUTF8
 from numpy.typing import NDArray
 
 from pse_dask.store.layout import Column
-
-ZSTD = Zstd(level=-1, checksum=True)  # on maps, as small as level 1 and a sixth faster
+from pse_dask.stored_map import ZSTD
 
 _TEXT = VLenUTF8()
 _ABSENT = 2**64 - 1
@@ -33,17 +32,6 @@ def decode(data: bytes, column: Column) -> np.ndarray:
         return _TEXT.decode(ZSTD.decode(data))
     values = np.frombuffer(ZSTD.decode(data), np.dtype(column.dtype).newbyteorder("<"))
     return values.reshape(-1, *column.dimensions.values()).astype(column.dtype)
-
-
-def encode_map(saliency: NDArray[np.uint8], side: int) -> bytes:
-    padded = np.zeros((side, side), np.uint8)
-    padded[: saliency.shape[0], : saliency.shape[1]] = saliency
-    return ZSTD.encode(padded)
-
-
-def decode_map(data: bytes | memoryview, side: int, shape: tuple[int, int]) -> NDArray[np.uint8]:
-    padded = np.frombuffer(ZSTD.decode(data), np.uint8).reshape(side, side)
-    return padded[: shape[0], : shape[1]].copy()
 
 
 def index_bytes(shard_size: int) -> int:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO, Self, TypeVar
 
 import numpy as np
@@ -29,18 +29,12 @@ class Group:
     location: str
     storage: Storage
     layout: Layout
-    user_attributes: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def find(cls, location: Location, storage: Storage) -> Self | None:
         """Open the store at `location`, if there is one."""
         location = absolute(location)
-        try:
-            attributes = json.loads(storage.read(join(location, _ROOT)))["attributes"]
-        except (FileNotFoundError, ImageError, ValueError, KeyError, TypeError):
-            return None
-        except PermissionError as error:
-            raise _denied(location, error) from None
+        attributes = _read_root(location, storage).get("attributes", {})
         if attributes.get("format") != FORMAT:
             return None
         if attributes["format_version"] > FORMAT_VERSION:
@@ -48,9 +42,7 @@ class Group:
                 f"{location} has format version {attributes['format_version']}, and this "
                 f"pse-dask reads up to {FORMAT_VERSION}; upgrade it"
             )
-        layout = Layout.from_attributes(attributes)
-        ours = layout.to_attributes()
-        return cls(location, storage, layout, {k: attributes[k] for k in attributes - ours.keys()})
+        return cls(location, storage, Layout.from_attributes(attributes))
 
     @classmethod
     def open(cls, location: Location, storage: Storage) -> Self:
@@ -60,16 +52,19 @@ class Group:
         return group
 
     def save(self, *, root_only: bool = False, **changes: Any) -> Self:
-        """Publish changes to the layout. The root goes last, so it alone commits them."""
+        """Publish changes to the layout. The root goes last, so it alone commits them.
+
+        This also brings an earlier format up to date, as each has only added arrays.
+        """
         from pse_dask.store.metadata import documents  # only a client pays for importing zarr
 
-        layout = replace(self.layout, **changes)
-        new = documents(layout, self.user_attributes)
+        layout, stored = replace(self.layout, **changes), _read_root(self.location, self.storage)
+        new = documents(layout, stored)
         root = new.pop(_ROOT)
         if self.layout.aggregate is not None and layout.aggregate is None:
             for path in ("aggregate", *(f"aggregate/{name}" for name in CURVES)):
                 self.storage.remove(join(self.location, path, _ROOT))
-        if not root_only:
+        if not root_only or stored.get("attributes", {}).get("format_version") == 1:
             self.each(lambda path: self._put(path, new[path]), new)
         self._put(_ROOT, root)
         return replace(self, layout=layout)
@@ -114,7 +109,7 @@ class Group:
     def read_map_index(self, shard: int) -> np.ndarray:
         length = chunks.index_bytes(self.layout.shard_size)
         with self.intact_maps(shard):
-            tail = self.storage.read_tail(join(self.location, _maps_path(shard)), length)
+            tail = self.storage.read_tail(self.maps_location(shard), length)
             return chunks.decode_index(tail)
 
     def write_maps(self, shard: int, maps: chunks.MapShard) -> None:
@@ -139,6 +134,9 @@ class Group:
     def each(self, request: Callable[[S], T], items: Iterable[S]) -> list[T]:
         return list(self.stream(request, items))
 
+    def maps_location(self, shard: int) -> str:
+        return join(self.location, _maps_path(shard))
+
     def intact_maps(self, shard: int) -> AbstractContextManager[None]:
         """A context in which failing to decode this shard's maps is reported as damage."""
         return self._intact(_maps_path(shard))
@@ -159,6 +157,16 @@ class Group:
     def _put(self, path: str, data: bytes | BinaryIO) -> None:
         scratch = join(self.location, WORK_FOLDER)
         self.storage.write(join(self.location, path), data, scratch=scratch)
+
+
+def _read_root(location: str, storage: Storage) -> dict[str, Any]:
+    """The root's document, or an empty one where there is none."""
+    try:
+        return dict(json.loads(storage.read(join(location, _ROOT))))
+    except (FileNotFoundError, ImageError, ValueError, TypeError):
+        return {}
+    except PermissionError as error:
+        raise _denied(location, error) from None
 
 
 def _denied(location: str, error: PermissionError) -> StorageError:

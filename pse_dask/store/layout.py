@@ -1,7 +1,7 @@
 """What a store holds, and where. docs/store.md describes it for readers."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, Self
@@ -11,9 +11,11 @@ import numpy as np
 from pse_dask.settings import Settings
 
 FORMAT = "pse-dask"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+NO_ID = -1
 THRESHOLDS = 256
 CURVES = ("precision", "recall", "false_positive_rate")
+_FILLS: dict[str, str | float] = {"str": "", "float64": np.nan, "int64": NO_ID}
 
 
 class Status(IntEnum):
@@ -31,7 +33,7 @@ class Column:
 
     @property
     def fill(self) -> str | float:
-        return "" if self.dtype == "str" else np.nan if self.dtype == "float64" else 0
+        return _FILLS.get(self.dtype, 0)
 
     def blank(self, rows: int) -> np.ndarray:
         dtype = object if self.dtype == "str" else self.dtype
@@ -45,6 +47,7 @@ _PLANNED = {"key": _TEXT, "uri": _TEXT}
 _PLANNED_WITH_MASKS = {"mask_uri": _TEXT, "mask_error": _TEXT}
 _RESULTS = {
     "error": _TEXT,
+    "stamp": _TEXT,
     **dict.fromkeys(("height", "width", "map_height", "map_width"), _COUNT),
     "orientation": _FLAG,
     **dict.fromkeys(("mean_saliency", "salient_area", "confidence"), _FIGURE),
@@ -53,6 +56,7 @@ _SCORES = {
     **dict.fromkeys(("mse", "mae", "auc", "max_f"), _FIGURE),
     **dict.fromkeys(("true_positives", "false_positives"), _CURVE),
     "resized": _FLAG,
+    "mask_stamp": _TEXT,
     "mask_error": _TEXT,
 }
 _LATER_SCORES = dict.fromkeys(("s_measure", "max_e_measure", "weighted_f"), _FIGURE)
@@ -62,8 +66,12 @@ _LATER_SCORES = dict.fromkeys(("s_measure", "max_e_measure", "weighted_f"), _FIG
 class Table:
     """The columns that one pass fills, and the column that proves it has."""
 
-    status: str
+    prefix: str
     columns: Mapping[str, Column]
+
+    @property
+    def status(self) -> str:
+        return f"{self.prefix}status"
 
 
 @dataclass(frozen=True)
@@ -80,6 +88,7 @@ class Layout:
     # The reduce step's scalars. None until it has run, and again once rows change.
     aggregate: Mapping[str, Any] | None = None
     proposals_per_image: int | None = None
+    has_image_ids: bool = False
 
     @property
     def shards(self) -> range:
@@ -94,13 +103,14 @@ class Layout:
 
     @property
     def planned(self) -> dict[str, Column]:
-        return _PLANNED | (_PLANNED_WITH_MASKS if self.settings.has_masks else {})
+        ids = {"image_id": Column("int64")} if self.has_image_ids else {}
+        return _PLANNED | (_PLANNED_WITH_MASKS if self.settings.has_masks else {}) | ids
 
     @property
     def results(self) -> Table:
         scores = _SCORES if self.settings.has_masks else {}
         later_scores = _LATER_SCORES if self.settings.all_metrics else {}
-        return Table("status", _RESULTS | scores | later_scores)
+        return Table("", _RESULTS | scores | later_scores)
 
     @property
     def proposals(self) -> Table:
@@ -115,7 +125,7 @@ class Layout:
         }
         if self.settings.has_masks:
             columns |= {"objects": _COUNT, "found": Column("uint32", {"iou": 2, "within": 3})}
-        return Table("proposals/status", {f"proposals/{n}": c for n, c in columns.items()})
+        return Table("proposals/", {f"proposals/{n}": c for n, c in columns.items()})
 
     @cached_property
     def columns(self) -> dict[str, Column]:
@@ -130,13 +140,8 @@ class Layout:
 
     @classmethod
     def from_attributes(cls, attributes: Mapping[str, Any]) -> Self:
-        return cls(
-            settings=Settings(**attributes["settings"]),
-            shard_size=attributes["shard_size"],
-            rows=attributes["rows"],
-            roots=tuple(attributes["roots"]),
-            mask_folders=tuple(attributes.get("mask_folders", ())),
-            runs=tuple(attributes["runs"]),
-            aggregate=attributes["aggregate"],
-            proposals_per_image=attributes["proposals_per_image"],
-        )
+        """Whatever a later version added has a default that describes the earlier stores."""
+        stored = {f.name: attributes[f.name] for f in fields(cls) if f.name in attributes}
+        lists = {name: tuple(value) for name, value in stored.items() if isinstance(value, list)}
+        values: dict[str, Any] = stored | lists | {"settings": Settings(**stored["settings"])}
+        return cls(**values)

@@ -1,5 +1,6 @@
 """The zarr.json documents of a layout, as zarr itself writes them."""
 
+import json
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -7,14 +8,19 @@ from typing import Any
 import zarr
 from zarr.codecs import ZstdCodec
 
-from pse_dask.store.chunks import ZSTD
 from pse_dask.store.layout import CURVES, THRESHOLDS, Layout
+from pse_dask.stored_map import ZSTD
 
 
-def documents(layout: Layout, attributes: Mapping[str, Any]) -> dict[str, bytes]:
-    """Return each document by its path. The root's repeats all the others."""
+def documents(layout: Layout, stored: Mapping[str, Any]) -> dict[str, bytes]:
+    """Return each document by its path. The root's repeats all the others.
+
+    The attributes and arrays that a user has added to the `stored` root stay in the new one.
+    """
     memory: dict[str, Any] = {}
-    root = zarr.create_group(memory, attributes={**attributes, **layout.to_attributes()})
+    root = zarr.create_group(
+        memory, attributes=stored.get("attributes", {}) | layout.to_attributes()
+    )
 
     def array(path: str, dimensions: Mapping[str, int], **arguments: Any) -> None:
         root.create_array(
@@ -56,4 +62,10 @@ def documents(layout: Layout, attributes: Mapping[str, Any]) -> dict[str, bytes]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")  # readers may ignore it
         zarr.consolidate_metadata(memory)
-    return {path: buffer.to_bytes() for path, buffer in memory.items()}
+    written = {path: buffer.to_bytes() for path, buffer in memory.items()}
+    new_root = json.loads(written["zarr.json"])
+    members = new_root["consolidated_metadata"]["metadata"]
+    for path, member in (stored.get("consolidated_metadata") or {}).get("metadata", {}).items():
+        if path.partition("/")[0] not in ("aggregate", "proposals"):  # which we may withdraw
+            members.setdefault(path, member)
+    return written | {"zarr.json": json.dumps(new_root, indent=2).encode()}

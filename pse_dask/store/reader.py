@@ -1,25 +1,30 @@
 """Read finished maps: by key, by position, or shard by shard."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import TYPE_CHECKING, Any, SupportsIndex
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pse_dask.errors import NotDoneError
+from pse_dask.errors import NotDoneError, PseDaskError
 from pse_dask.files import Location, Storage
+from pse_dask.proposals.found import FoundObject
 from pse_dask.scaling import resize
 from pse_dask.settings import Settings
-from pse_dask.store import chunks
 from pse_dask.store.group import Group
 from pse_dask.store.layout import Status
+from pse_dask.store.proposals import proposal_status, read_proposals
+from pse_dask.store.shard import Shard
+from pse_dask.stored_map import Map
 
 if TYPE_CHECKING:
+    import dask.array
+    import dask.bag
+    import dask.dataframe
     import pyarrow as pa
 
-Map = NDArray[np.uint8]
+Key = str | os.PathLike[str]
 
 _CACHED_ROWS = 2_000_000
 
@@ -27,16 +32,6 @@ _CACHED_ROWS = 2_000_000
 def open_store(location: Location, storage_options: Mapping[str, Any] | None = None) -> "Store":
     """Open a store for reading, at a local path or an fsspec URL."""
     return Store(Group.open(location, Storage(storage_options)))
-
-
-@dataclass(frozen=True)
-class _Contents:
-    """What it takes to find and crop the maps of one shard."""
-
-    status: np.ndarray
-    photo_shapes: np.ndarray
-    map_shapes: np.ndarray
-    index: np.ndarray
 
 
 class Store:
@@ -50,7 +45,9 @@ class Store:
     def __init__(self, group: Group) -> None:
         self.group = group
         cached_shards = max(2, _CACHED_ROWS // group.layout.shard_size)
-        self._contents = lru_cache(cached_shards)(self._read_contents)
+        self._shards = lru_cache(cached_shards)(partial(Shard, group))
+        # Opened anew, because `propose` may have run since. They are large, so few are kept.
+        self._proposed = lru_cache(2)(lambda n: Shard(Group.open(group.location, group.storage), n))
         self._keys = lru_cache(16)(lambda shard: group.read("key", shard))
 
     def __reduce__(self) -> tuple[type, tuple[Group]]:
@@ -66,10 +63,10 @@ class Store:
         return self.keys()
 
     def __contains__(self, key: object) -> bool:
-        row = self._find(key) if isinstance(key, str) else None
-        return row is not None and self._locate(row)[2].status[row % self._size] == Status.DONE
+        row = self._find(key) if isinstance(key, str | os.PathLike) else None
+        return row is not None and self._shard_of(row).status[row % self._size] == Status.DONE
 
-    def __getitem__(self, key: str | SupportsIndex) -> Map:
+    def __getitem__(self, key: Key | SupportsIndex) -> Map:
         return self.read(self.row(key))
 
     @property
@@ -80,10 +77,11 @@ class Store:
     def shards(self) -> range:
         return self.group.layout.shards
 
-    def row(self, key: str | SupportsIndex) -> int:
+    def row(self, key: Key | SupportsIndex) -> int:
         """The row, in the zarr arrays and in `table`, of a key or of the i-th finished map."""
-        row = self._find(key) if isinstance(key, str) else int(self._done_rows[key.__index__()])
-        if row is None:
+        if not isinstance(key, str | os.PathLike):
+            return int(self._done_rows[key.__index__()])
+        if (row := self._find(key)) is None:
             raise KeyError(key)
         return row
 
@@ -92,6 +90,7 @@ class Store:
         return self._key_at(self.row(index))
 
     def keys(self) -> Iterator[str]:
+        """The keys of the finished maps."""
         for shard in self.shards:
             yield from self._keys(shard)[self.group.read("status", shard) == Status.DONE]
 
@@ -104,25 +103,53 @@ class Store:
 
     def read(self, row: int, *, enlarge: bool = True) -> Map:
         """The map in one row; without `enlarge`, at the size it is stored at."""
-        shard, within, contents = self._locate(row)
-        if contents.status[within] != Status.DONE:
-            failed = contents.status[within] == Status.FAILED
-            state = f"failed: {self.group.read('error', shard)[within]}" if failed else "is pending"
+        row = range(self.group.layout.rows)[row]
+        shard, within = self._shard_of(row), row % self._size
+        if shard.status[within] != Status.DONE:
+            failed = shard.status[within] == Status.FAILED
+            state = f"failed: {shard.columns('error')[0][within]}" if failed else "is pending"
             raise NotDoneError(f"{self._key_at(row)} {state}")
-        with self.group.intact_maps(shard):
-            data = self.group.read_maps(shard, chunks.span(contents.index, within))
-            return self._decode(data, contents, within, enlarge)
+        saliency = next(shard.stored_maps([within])).unpack()
+        return resize(saliency, shard.photo_shape(within)) if enlarge else saliency
 
     def shard_maps(self, shard: int, *, enlarge: bool = True) -> Iterator[tuple[int, Map]]:
         """The finished maps of one shard, each with its position in the shard."""
-        contents = self._read_contents(shard)
-        rows = np.flatnonzero(contents.status == Status.DONE).tolist()
-        stored = memoryview(self.group.read_maps(shard) if rows else b"")
-        for row in rows:
-            with self.group.intact_maps(shard):
-                span = chunks.span(contents.index, row)
-                saliency = self._decode(stored[span.start : span.stop], contents, row, enlarge)
-            yield row, saliency
+        view = Shard(self.group, shard)
+        rows = view.rows_with(Status.DONE)
+        for row, stored in zip(rows, view.stored_maps(rows), strict=True):
+            yield row, resize(stored.unpack(), view.photo_shape(row) if enlarge else stored.shape)
+
+    def proposals(self, key: Key | SupportsIndex) -> list[FoundObject]:
+        """An image's proposals, best first, each with `box`, `score` and `mask()`."""
+        row = self.row(key)
+        shard, within = self._proposed(row // self._size), row % self._size
+        proposed = shard.group.layout.proposals_per_image
+        if proposed and proposal_status(shard)[within] == Status.DONE:
+            return read_proposals(shard, within)
+        self._proposed.cache_clear()
+        if not proposed:
+            raise PseDaskError(f"{self.group.location} has no proposals; run `pse-dask propose`")
+        self.read(row, enlarge=False)  # which says why, if there is no map either
+        reason = shard.columns("proposals/error")[0][within] or "run `pse-dask propose`"
+        raise NotDoneError(f"{self._key_at(row)} has no proposals: {reason}")
+
+    def to_bag(self, *, failed: bool = False) -> "dask.bag.Bag":
+        """A Dask bag of the finished rows' `Result`s; with `failed`, of the failed rows' too."""
+        from pse_dask.store.collections import to_bag
+
+        return to_bag(self.group, failed)
+
+    def to_dask_array(self) -> "dask.array.Array":
+        """Every row's map as (image, y, x), padded as stored. A row without a map is zeros."""
+        from pse_dask.store.collections import to_array
+
+        return to_array(self.group)
+
+    def to_dask_dataframe(self, columns: Sequence[str] | None = None) -> "dask.dataframe.DataFrame":
+        """The columns of `table` as a Dask DataFrame, whose index is the row."""
+        from pse_dask.store.collections import to_dataframe
+
+        return to_dataframe(self.group, columns)
 
     def table(
         self, columns: Sequence[str] | None = None, shards: Sequence[int] | None = None
@@ -153,9 +180,9 @@ class Store:
         rows = np.argsort(hashes[:, 0])
         return hashes[rows, 0], hashes[rows, 1], rows
 
-    def _find(self, key: str) -> int | None:
+    def _find(self, key: Key) -> int | None:
         firsts, seconds, rows = self._key_index
-        first, second = _hashes(key)
+        first, second = _hashes(os.fspath(key))
         for place in range(firsts.searchsorted(first), firsts.searchsorted(first, "right")):
             if seconds[place] == second:
                 return int(rows[place])
@@ -164,28 +191,12 @@ class Store:
     def _key_at(self, row: int) -> str:
         return self._keys(row // self._size)[row % self._size]
 
-    def _locate(self, row: int) -> tuple[int, int, _Contents]:
-        shard, within = divmod(range(self.group.layout.rows)[row], self._size)
-        contents = self._contents(shard)
-        if contents.status[within] != Status.DONE:  # a running job may have finished it since
-            if self.group.read("status", shard)[within] != contents.status[within]:
-                self._contents.cache_clear()
-            contents = self._contents(shard)
-        return shard, within, contents
-
-    def _read_contents(self, shard: int) -> _Contents:
-        status = self.group.read("status", shard)  # first, because it is written last
-        names = ("height", "width", "map_height", "map_width")
-        sizes = np.column_stack(self.group.each(lambda n: self.group.read(n, shard), names))
-        index = self.group.read_map_index(shard) if Status.DONE in status else np.empty((0, 2))
-        return _Contents(status, sizes[:, :2], sizes[:, 2:], index)
-
-    def _decode(
-        self, data: bytes | memoryview, contents: _Contents, row: int, enlarge: bool
-    ) -> Map:
-        shape = tuple(contents.map_shapes[row].tolist())
-        saliency = chunks.decode_map(data, self.settings.map_side, shape)
-        return resize(saliency, tuple(contents.photo_shapes[row].tolist())) if enlarge else saliency
+    def _shard_of(self, row: int) -> Shard:
+        number, within = divmod(row, self._size)
+        known = self._shards(number).status[within]
+        if known != Status.DONE and self.group.read("status", number)[within] != known:
+            self._shards.cache_clear()  # a running job has finished it since
+        return self._shards(number)
 
 
 def _hashes(key: str) -> tuple[int, int]:

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from pycocotools import mask as coco_mask
 
-from pse_dask.exports.rle import compress, run_lengths
+from pse_dask.proposals.rle import compress, run_lengths
 
 
 @given(arrays(bool, array_shapes(min_dims=2, max_dims=2)), st.integers(0, 90), st.integers(0, 90))

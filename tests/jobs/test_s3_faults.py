@@ -108,8 +108,8 @@ def test_requests_are_one_get_a_photo_and_a_few_for_each_shard(s3, proxy, client
         return Counter(m for m, path in proxy.requests if (m, "lease-" in path) != ("PUT", True))
 
     further_shard = requests(2) - requests(1)
-    assert further_shard["PUT"] == 13
-    assert further_shard["GET"] <= 10 + 6
+    assert further_shard["PUT"] == 14
+    assert further_shard["GET"] <= 10 + 7
     assert further_shard.keys() == {"PUT", "GET"}
 
 

@@ -9,7 +9,7 @@ import pse_dask
 from pse_dask.errors import PseDaskError, UsageError
 from pse_dask.files import Storage
 from pse_dask.proposals.boxes import propose
-from pse_dask.proposals.recall import count_found, find_objects, recall
+from pse_dask.proposals.recall import count_found, objects_in, recall
 from pse_dask.store.lease import hold
 from tests.support.stores import assert_same_results, open_with_zarr, snapshot
 
@@ -34,7 +34,7 @@ def test_stores_each_maps_proposals_and_reports_recall(store, photos, client, cl
         for name, field in [("box",) * 2, ("score",) * 2, ("seed",) * 2, ("level", "threshold")]:
             values = [getattr(proposal, field) for proposal in expected]
             np.testing.assert_array_equal(stored[name][row, : len(expected)], values)
-        truth = find_objects(np.array(Image.open(photos.masks / key.replace("jpg", "png"))) > 128)
+        truth = objects_in(np.array(Image.open(photos.masks / key.replace("jpg", "png"))) > 128)
         found += count_found([proposal.box for proposal in expected], truth)
         objects += len(truth)
     assert summary.scores == {"evaluated": 12, "unscored": 0, "objects": objects} | recall(

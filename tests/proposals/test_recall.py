@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pse_dask.proposals.recall import count_found, find_objects, recall
+from pse_dask.proposals.recall import count_found, objects_in, recall
 
 
 @pytest.mark.parametrize("true_byte", [1, 255])
@@ -10,7 +10,7 @@ def test_objects_are_eight_connected_and_at_least_half_a_percent(true_byte):
     mask[:5, :5] = mask[5:10, 5:10] = true_byte  # 50 pixels, joined at a corner
     mask[20:27, 20:27] = true_byte  # 49 pixels
     mask[50:, 90:] = mask[51:, :2] = true_byte  # neighbours in memory only
-    assert find_objects(mask.view(bool)).tolist() == [
+    assert objects_in(mask.view(bool)).tolist() == [
         [0, 0, 10, 10],
         [90, 50, 10, 50],
         [0, 51, 2, 49],
@@ -18,10 +18,10 @@ def test_objects_are_eight_connected_and_at_least_half_a_percent(true_byte):
 
 
 def test_empty_and_full_masks():
-    assert find_objects(np.zeros((4, 5), bool)).shape == (0, 4)
-    assert find_objects(np.ones((4, 5), bool)).tolist() == [[0, 0, 5, 4]]
+    assert objects_in(np.zeros((4, 5), bool)).shape == (0, 4)
+    assert objects_in(np.ones((4, 5), bool)).tolist() == [[0, 0, 5, 4]]
     with pytest.raises(ValueError, match="bool"):
-        find_objects(np.ones((4, 5)))
+        objects_in(np.ones((4, 5)))
 
 
 def test_objects_are_counted_by_rank_and_overlap():

@@ -11,8 +11,8 @@ import pytest
 from PIL import Image
 
 import pse_dask
+from pse_dask import report
 from pse_dask.errors import PseDaskError
-from pse_dask.reports.page import report
 from pse_dask.store.reader import Store
 from tests.support.stores import open_with_zarr
 

@@ -122,3 +122,22 @@ def test_every_released_format_opens_whole(location):
     assert {k: [*m.shape, int(m.sum())] for k, m in store.items()} == expected["maps"]
     assert expected["summary"].items() <= pse_dask.status(location).as_dict().items()
     assert store.table(["proposals/box"])["proposals/box"].to_pylist() == expected["boxes"]
+
+
+def test_a_store_of_the_first_format_grows_and_keeps_what_a_user_added(photos, client, tmp_path):
+    location = shutil.copytree(FORMAT_FIXTURES[0], tmp_path / "v1.zarr")
+    zarr.open_group(location, mode="r+").create_array("mine/labels", data=np.arange(3))
+    with pytest.warns(UserWarning, match="Consolidated"):
+        zarr.consolidate_metadata(location)
+    old = pse_dask.open_store(location)
+    maps, options = dict(old.items()), {"map_side": old.settings.map_side, "all_metrics": True}
+    (tmp_path / "new.csv").write_text(f"key,path\nnew,{photos.images / '000.jpg'}\n")
+    assert pse_dask.run(tmp_path / "new.csv", location, client=client, **options).computed == 1
+
+    store = pse_dask.open_store(location)
+    assert all(np.array_equal(store[key], saliency) for key, saliency in maps.items())
+    for consolidated in (True, False):
+        group = zarr.open_group(location, mode="r", use_consolidated=consolidated)
+        assert group.attrs["format_version"] == 2
+        assert group["mine/labels"][:].tolist() == [0, 1, 2]
+        assert [bool(stamp) for stamp in group["stamp"][-2:]] == [False, True]

@@ -3,7 +3,7 @@
 import numpy as np
 import zarr
 
-_LOCATIONS = {"uri", "mask_uri"}
+_LOCATIONS = {"uri", "mask_uri", "stamp", "mask_stamp"}
 
 
 def open_with_zarr(location):

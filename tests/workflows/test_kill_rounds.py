@@ -18,4 +18,6 @@ def job(tmp_path_factory):
     ],
 )
 def test_a_killed_job_resumes_to_the_undisturbed_store(job, seed, phase, victim):
-    assert f"killed {victim}" in play(job, seed, phase, victim)
+    played = play(job, seed, phase, victim)
+    assert played.killed
+    assert played.unfinished > 0

@@ -1,19 +1,23 @@
 """Whether an export's memory grows with the store."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from pse_dask.exports.options import FORMATS
 from pse_dask.files import Storage
-from pse_dask.jobs.propose_shard import describe
+from pse_dask.jobs.propose import cut_from_map
 from pse_dask.measure import scores
+from pse_dask.options import FORMATS
+from pse_dask.records import Result, Source
 from pse_dask.settings import Settings
-from pse_dask.store.chunks import encode_map
 from pse_dask.store.group import Group
-from pse_dask.store.layout import Layout
+from pse_dask.store.layout import Layout, Status
 from pse_dask.store.lease import hold
-from pse_dask.store.writer import ShardWriter, append_rows
+from pse_dask.store.rows import append_rows
+from pse_dask.store.shard import each_shard
+from pse_dask.store.writer import ShardWriter
+from pse_dask.stored_map import StoredMap
 from workflows.benchmark.meters import measure, show
 from workflows.benchmark.photos import Photos
 
@@ -37,18 +41,23 @@ def build_store(location: Path, rows: int) -> Path:
     y, x = np.ogrid[:_SIDE, :_SIDE]
     maps = [(255 * np.exp(-(np.hypot(x - 30, y - 24) ** 2) / s)).astype("u1") for s in (99, 400)]
     sizes = dict.fromkeys(("height", "width", "map_height", "map_width"), _SIDE)
-    results = [(sizes | {"orientation": 1} | scores.measure(m), encode_map(m, _SIDE)) for m in maps]
-    proposals = [(describe(m, m.shape, _TOP), b"") for m in maps]
+    ready = [
+        Result("", "", None, StoredMap.pack(m, _SIDE), orientation=1, **sizes, **scores.measure(m))
+        for m in maps
+    ]
+    proposals = [cut_from_map(result, _TOP) for result in ready]
     keys = (f"{row // 1000:05}/{row:09}.jpg" for row in range(rows))
 
     group = Group(str(location), Storage(), Layout(Settings(map_side=_SIDE), _SHARD_SIZE))
-    with hold(group.location, group.storage):
-        planned = ((key, f"/photos/{key}") for key in keys)
+    with hold(group.location, group.storage) as lease:
+        planned = (Source(key, f"/photos/{key}") for key in keys)
         group = append_rows(group, planned, proposals_per_image=_TOP)
-        for table, ready in ((group.layout.results, results), (group.layout.proposals, proposals)):
-            for shard in group.layout.shards:
-                with ShardWriter(group, table, shard, retry_failed=False) as writer:
-                    for row in writer.todo:
-                        writer.succeed(row, *ready[row % len(ready)])
-                    writer.commit()
+        for shard in each_shard(group):
+            boxes = ShardWriter(shard, group.layout.proposals, retry_failed=False)
+            with ShardWriter.of_results(shard, retry_failed=False) as writer:
+                for row, key in enumerate(shard.keys):
+                    writer.add(replace(ready[row % len(ready)], key=key))
+                    boxes.put(key, Status.DONE, proposals[row % len(ready)])
+                writer.commit(lease)
+            boxes.commit(lease)
     return location

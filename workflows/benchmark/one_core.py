@@ -14,10 +14,13 @@ import numpy as np
 from PIL import Image
 
 import pse_dask
+from pse_dask import pipeline
 from pse_dask.estimate import maps
-from pse_dask.jobs import analysis
+from pse_dask.files import File
 from pse_dask.measure.aggregate import Aggregate
 from pse_dask.measure.scores import measure
+from pse_dask.pipeline import Pipeline
+from pse_dask.records import Fetched, Source
 from pse_dask.settings import Execution, Settings
 from workflows.benchmark.baselines import Method, opencv_methods, plain_pse
 from workflows.benchmark.meters import BLOCK, cpu_seconds, in_decodes, show
@@ -42,13 +45,15 @@ def presets(photos: Photos) -> None:
 
 def rows(photos: Photos) -> None:
     """All that the sandbox does for one image: from a photo's and a mask's bytes to a row."""
-    analyst = analysis.Analyst(Settings(has_masks=True), "cpu", Execution().max_pixels)
-    masks = [photos.mask_of(path).read_bytes() for path in photos.paths]
-    files = list(zip(photos.jpegs, masks, strict=True))
-    cost = in_decodes(analyst.analyse, files, photos.jpegs, batched=True)
+    steps = Pipeline(Settings(has_masks=True), Execution())
+    files = [
+        Fetched(Source(path.name, ""), File(jpeg, ""), File(photos.mask_of(path).read_bytes(), ""))
+        for path, jpeg in zip(photos.paths, photos.jpegs, strict=True)
+    ]
+    cost = in_decodes(steps.compute, files, photos.jpegs, batched=True)
     show("bytes to a row, fast, with a mask", cost, "decodes")
     batches = [files[start : start + BLOCK] for start in range(0, len(files), BLOCK)]
-    _show_stages(analysis, lambda: cpu_seconds(analyst.analyse, batches), cost, "saliency, scores")
+    _show_stages(pipeline, lambda: cpu_seconds(steps.compute, batches), cost, "saliency, scores")
 
 
 def others(photos: Photos) -> None:

@@ -1,37 +1,35 @@
-"""Shard numbers through Dask bags: a map in bounded waves, and a tree reduce."""
+"""Shard numbers through Dask bags, in bounded waves."""
 
 import queue
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Generic, TypeVar
 
-from dask.bag import Bag
-from dask.typing import Graph
 from distributed import Client, Future, KilledWorker, Reschedule
 
 import pse_dask
+from pse_dask.bags import bag_of
 from pse_dask.errors import PseDaskError
-from pse_dask.jobs.progress import Abandoned, Progress, Pulse, Watcher
+from pse_dask.jobs.progress import Abandoned, Heartbeat, Progress, Watcher
 
 T = TypeVar("T")
 
 _SHARDS_FOR_EACH_THREAD = 4
 _LOSSES_FOR_EACH_SHARD = 20
-_FOLD_WAVE = 512
 _POLL_SECONDS = 0.5
 
 
 def map_shards(
     client: Client,
-    task: Callable[[int, Pulse], T],
+    task: Callable[[int, Heartbeat], T],
     images_by_shard: Mapping[int, int],
     watcher: Watcher | None = None,
-) -> Iterator[tuple[int, T]]:
-    """Run `task` on each shard, and yield (shard, result) as they finish.
+) -> Iterator[T]:
+    """Run `task` on each shard, and yield the results as they finish.
 
     Only a few shards for each thread are known to the scheduler at once. The next wave goes in
     when half of them are left, so its memory is flat and no worker waits. A task must be safe
@@ -45,7 +43,7 @@ def map_shards(
     losses: Counter[int] = Counter()
 
     def submit(shards: list[int]) -> None:
-        bag = _bag(on_worker, shards)
+        bag = bag_of(on_worker, shards, "shard")
         for shard, future in zip(shards, client.compute(bag.to_delayed()), strict=True):
             running[future] = shard
             future.add_done_callback(finished.put)
@@ -80,42 +78,12 @@ def map_shards(
             if isinstance(result, PseDaskError):
                 raise result
             tally.finish(shard, failed)
-            yield shard, result
+            yield result
     finally:
         for future in running:
             future.release()
         with suppress(Exception):  # the scheduler may be what failed
             client.unsubscribe_topic(on_worker.topic)
-
-
-def fold_shards(
-    client: Client | None,
-    summarise: Callable[[int], T],
-    merge: Callable[[T, T], T],
-    nothing: T,
-    shards: Sequence[int],
-) -> T:
-    """Merge the shards' summaries as a tree, on the cluster or else on this process's threads."""
-    total = nothing
-    for start in range(0, len(shards), _FOLD_WAVE):
-        tree = _bag(summarise, shards[start : start + _FOLD_WAVE]).fold(merge, split_every=8)
-        total = merge(total, tree.compute(scheduler=client or "threads"))
-    return total
-
-
-def _bag(function: Callable[[int], object], shards: Sequence[int]) -> Bag:
-    """A bag of `function(shard)`, one partition and one task for each shard.
-
-    `from_sequence(...).map(...)` would make two, and tie the long one to whichever worker ran the
-    short one. The name is new each time, because Dask remembers the tasks that failed.
-    """
-    name = f"shard-{uuid.uuid4().hex}"
-    tasks: Graph = {(name, i): (_partition, function, shard) for i, shard in enumerate(shards)}
-    return Bag(tasks, name, len(shards))
-
-
-def _partition(function: Callable[[int], T], shard: int) -> list[T]:
-    return [function(shard)]
 
 
 def _thread_count(client: Client) -> int:
@@ -126,23 +94,23 @@ def _thread_count(client: Client) -> int:
 
 @dataclass(frozen=True)
 class _OnWorker(Generic[T]):
-    task: Callable[[int, Pulse], T]
+    task: Callable[[int, Heartbeat], T]
     topic: str
     client_version: str
 
-    def __call__(self, shard: int) -> tuple[T | PseDaskError, int]:
-        pulse = Pulse(self.topic, shard)
+    def __call__(self, shard: int) -> list[tuple[T | PseDaskError, int]]:
+        heartbeat = Heartbeat(self.topic, shard)
         try:
             if pse_dask.__version__ != self.client_version:  # it joined after the first check
                 raise PseDaskError(
                     f"a worker has pse-dask {pse_dask.__version__}, "
                     f"and the client has {self.client_version}"
                 )
-            return self.task(shard, pulse), pulse.failed
+            return [(self.task(shard, heartbeat), heartbeat.failed)]
         except Abandoned:
             raise Reschedule from None
         except PseDaskError as error:
-            return error, 0  # returned, or the worker would log a traceback as well
+            return [(error, 0)]  # returned, or the worker would log a traceback as well
 
 
 class _Tally:

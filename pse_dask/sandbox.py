@@ -15,7 +15,7 @@ import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection, Pipe
 from multiprocessing.util import Finalize
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from pse_dask.errors import ImageError, PseDaskError
 
@@ -32,21 +32,27 @@ _STARTS = 3
 _of_thread = threading.local()
 
 
+class Computer(Protocol):
+    def warm_up(self) -> None:
+        """Compile or load, in the child, whatever the later calls need."""
+
+
 class Sandbox:
     """Calls picklable functions in a child process, which it starts again when needed."""
 
     def __init__(self) -> None:
         self._child: tuple[subprocess.Popen[bytes], Connection] | None = None
-        self._warm_up: Callable[[], object] | None = None
+        self._computer: Computer | None = None
         self._warm = False
 
     @classmethod
-    def of_this_thread(cls, warm_up: Callable[[], object] | None = None) -> "Sandbox":
-        """The child outlives the task. It runs `warm_up`, untimed, before any other call."""
+    def of_this_thread(cls, computer: Computer | None = None) -> "Sandbox":
+        """The child outlives the task. It warms `computer` up, untimed, before any other call."""
         if not hasattr(_of_thread, "sandbox"):
             _of_thread.sandbox = cls()
         sandbox = _of_thread.sandbox
-        sandbox._warm_up, sandbox._warm = warm_up, False
+        if sandbox._computer != computer:
+            sandbox._computer, sandbox._warm = computer, False
         return sandbox
 
     def call(self, function: Callable[..., T], *arguments: Any, timeout: float) -> T:
@@ -63,22 +69,26 @@ class Sandbox:
         raise ImageError(f"crashed the process that computed it ({cause})")
 
     def map(
-        self, function: Callable[[list[S]], list[T | ImageError]], batch: list[S], *, timeout: float
-    ) -> list[T | ImageError]:
-        """Return `function(batch)`. If that fails, find the culprit by trying each item alone."""
+        self,
+        function: Callable[[list[S]], list[T]],
+        batch: list[S],
+        blame: Callable[[S, ImageError], T],
+        timeout: float,
+    ) -> list[T]:
+        """Return `function(batch)`. If that fails, try each item alone, and `blame` the culprit."""
         try:
-            return self.call(function, batch, timeout=timeout) if batch else []
+            return self.call(function, batch, timeout=timeout)
         except ImageError as error:
             if len(batch) == 1:
-                return [error]
-            return [self.map(function, [item], timeout=timeout)[0] for item in batch]
+                return [blame(batch[0], error)]
+            return [self.map(function, [item], blame, timeout)[0] for item in batch]
 
     def _get_ready(self) -> None:
         deaths = 0
         while not self._warm:
             self._child = self._child or _start_child()
             try:
-                self._exchange(self._warm_up or int, (), 0)
+                self._exchange(self._computer.warm_up if self._computer else int, (), 0)
                 self._warm = True
             except ImageError as error:
                 raise PseDaskError(f"a worker could not get ready: {error}") from None

@@ -14,7 +14,7 @@ def run_lengths(mask: NDArray[np.bool_], shape: tuple[int, int]) -> Runs:
     They alternate, background first. The enlarged mask itself is never built.
     """
     height, width = shape
-    tops, lefts = _edges(mask.shape[0], height), _edges(mask.shape[1], width)
+    tops, lefts = edges(mask.shape[0], height), edges(mask.shape[1], width)
     columns = np.zeros((width, len(mask) + 2), bool)
     columns[:, 1:-1] = np.repeat(mask.T, np.diff(lefts), axis=0)
     x, y = np.divmod(np.flatnonzero(columns[:, 1:] != columns[:, :-1]), len(tops))
@@ -36,6 +36,6 @@ def compress(runs: Runs) -> str:
     return letters[used].astype(np.uint8).tobytes().decode()
 
 
-def _edges(old: int, new: int) -> NDArray[np.int64]:
+def edges(old: int, new: int) -> NDArray[np.int64]:
     """For each edge between `old` pixels, the first of `new` pixels whose centre is past it."""
     return (2 * np.arange(old + 1) * new + old - 1) // (2 * old)

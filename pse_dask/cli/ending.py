@@ -1,59 +1,26 @@
-"""What every command shares: its flags, its logs, and how it ends."""
+"""What every command shares: its logs, and how it ends."""
 
 import gc
-import inspect
 import logging
 import os
 import signal
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
 from typing import Any, NoReturn
 
 import typer
 
-from pse_dask.cli.flags import VERBOSE, parse_storage_options
-from pse_dask.errors import PseDaskError, UsageError
+from pse_dask.errors import IgnoredOptionWarning, PseDaskError, TooManyFailedError, UsageError
 from pse_dask.files.secrets import redact
 
 COULD_NOT_FINISH, WRONG_USAGE, TOO_MANY_FAILED, INTERRUPTED = 1, 2, 3, 130
 
-Command = Callable[..., None]
-
-
-def command(app: typer.Typer, *flags: Sequence[inspect.Parameter]) -> Callable[[Command], Command]:
-    """Register a function as a command, which gets the values of `flags` as keywords."""
-
-    def register(function: Command) -> Command:
-        shared = {flag.name: flag for flag in chain(*flags, VERBOSE)}
-        own = [
-            parameter
-            for parameter in inspect.signature(function).parameters.values()
-            if parameter.name not in shared and parameter.kind != parameter.VAR_KEYWORD
-        ]
-
-        def invoke(verbose: bool, **values: Any) -> None:
-            secrets: dict[str, Any] = {}
-            with _orderly_ending(verbose, secrets):
-                if "storage_option" in values:
-                    secrets |= parse_storage_options(values.pop("storage_option") or [])
-                    values["storage_options"] = secrets
-                function(**values)
-
-        parameters = [*own, *shared.values()]
-        invoke.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        invoke.__annotations__ = {p.name: p.annotation for p in parameters}
-        app.command(function.__name__, help=function.__doc__)(invoke)
-        return function
-
-    return register
-
 
 @contextmanager
-def _orderly_ending(verbose: bool, secrets: dict[str, Any]) -> Iterator[None]:
+def orderly_ending(verbose: bool, secrets: dict[str, Any]) -> Iterator[None]:
     def leave(code: int, message: str) -> NoReturn:
         if verbose:
             print(redact(traceback.format_exc(), secrets), file=sys.stderr)
@@ -70,6 +37,8 @@ def _orderly_ending(verbose: bool, secrets: dict[str, Any]) -> Iterator[None]:
         raise
     except KeyboardInterrupt:
         leave(INTERRUPTED, "Interrupted. Finished shards are kept; run the same command to resume.")
+    except TooManyFailedError as error:
+        leave(TOO_MANY_FAILED, str(error))
     except PseDaskError as error:
         leave(WRONG_USAGE if isinstance(error, UsageError) else COULD_NOT_FINISH, f"error: {error}")
     except Exception as error:
@@ -96,6 +65,8 @@ def _start_logging(verbose: bool) -> None:
     ours.setLevel(logging.DEBUG if verbose else logging.INFO)
     if not verbose:
         warnings.simplefilter("ignore")
+        warnings.simplefilter("default", IgnoredOptionWarning)
+        warnings.formatwarning = lambda message, *_, **__: f"{message}\n"
         # Dask logs a traceback for each lost worker and socket; we say what matters in a line.
         os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "critical")
         logging.getLogger().addHandler(logging.NullHandler())

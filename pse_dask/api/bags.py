@@ -1,0 +1,61 @@
+"""The pipeline as Dask collections."""
+
+from typing import TYPE_CHECKING
+
+from pse_dask import options as o
+from pse_dask.settings import Execution, Settings, take
+
+if TYPE_CHECKING:
+    from dask.bag import Bag, Item
+
+
+def map_images(
+    paths: o.Paths,
+    masks: o.Masks = None,
+    *,
+    preset: o.Preset = Settings.preset,
+    q: o.Q = Settings.q,
+    solver: o.Solver = Settings.solver,
+    model: o.Model = None,
+    map_side: o.MapSide = Settings.map_side,
+    all_metrics: o.AllMetrics = False,
+    path_column: o.PathColumn = None,
+    key_column: o.KeyColumn = None,
+    mask_column: o.MaskColumn = None,
+    root: o.Root = None,
+    shard_size: o.ShardSize = None,
+    device: o.Device = Execution.device,
+    image_timeout: o.ImageTimeout = Execution.image_timeout,
+    max_megapixels: o.MaxMegapixels = Execution.max_megapixels,
+    max_megabytes: o.MaxMegabytes = Execution.max_megabytes,
+    storage_options: o.StorageOptions = None,
+) -> "Bag":
+    """Return a lazy bag of `Result`s: the maps and figures that `run` would store.
+
+    A bad image is a `Result` with an `error`. The bag runs on any Dask scheduler, and on threads
+    if none is chosen; either way, each image is computed in a child process.
+
+    Parameters
+    ----------
+    paths
+        A bag of paths, which are then the keys, or anything else that `run` takes. A bag or a Dask
+        DataFrame keeps its partitions. Other inputs are listed at once, into memory.
+    masks
+        Masks to score against, paired as in `run`.
+    shard_size
+        How many images make a partition, where `paths` has none of its own.
+    """
+    arguments = dict(locals())
+    from pse_dask.jobs import results
+    from pse_dask.jobs.inputs import Inputs
+    from pse_dask.pipeline import Pipeline
+
+    pipeline = Pipeline(take(Settings, arguments), take(Execution, arguments))
+    return results.map_images(Inputs.of(paths, arguments), pipeline)
+
+
+def aggregate(results: "Bag") -> "Item":
+    """Fold a bag of `Result`s, lazily. Its `compute()` gives the `Summary` that `run` would."""
+    from pse_dask.jobs.results import aggregate
+
+    return aggregate(results)

@@ -1,0 +1,126 @@
+"""A shard's rows as records, so that no other folder needs to know the columns."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import fields
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pse_dask.records import Result, Source
+from pse_dask.store import chunks
+from pse_dask.store.group import Group
+from pse_dask.store.layout import NO_ID, Status
+from pse_dask.stored_map import StoredMap
+
+_RESULT_FIELDS = [field.name for field in fields(Result)]
+_SHARDS_SAMPLED = 16
+
+
+class Shard:
+    """One shard, of which each column is read once at most. Rows count from the shard's start."""
+
+    def __init__(self, group: Group, number: int) -> None:
+        self.group, self.number = group, number
+        self.rows = group.layout.rows_of(number)
+        self._columns: dict[str, np.ndarray] = {}
+
+    def columns(self, *names: str) -> list[np.ndarray]:
+        unread = [name for name in names if name not in self._columns]
+        values = self.group.each(lambda name: self.group.read(name, self.number), unread)
+        self._columns.update(zip(unread, values, strict=True))
+        return [self._columns[name] for name in names]
+
+    @cached_property
+    def status(self) -> NDArray[np.uint8]:
+        return self.columns("status")[0]
+
+    @cached_property
+    def keys(self) -> list[str]:
+        return self.columns("key")[0].tolist()
+
+    def rows_with(self, *statuses: Status) -> list[int]:
+        return np.flatnonzero(np.isin(self.status, statuses)).tolist()
+
+    def photo_shape(self, row: int) -> tuple[int, int]:
+        heights, widths = self.columns("height", "width")
+        return int(heights[row]), int(widths[row])
+
+    def sources(self, rows: Sequence[int] | None = None, *, stamps: bool = False) -> list[Source]:
+        """The rows as they were planned; with `stamps`, and the state that they were read in."""
+        wanted = [*self.group.layout.planned, *["stamp", "mask_stamp"] * stamps]
+        sources = [Source(**values) for values in self._records(wanted, rows)]
+        return [s._replace(image_id=None) if s.image_id == NO_ID else s for s in sources]
+
+    def results(self, rows: Sequence[int] | None = None, *, maps: bool = True) -> list[Result]:
+        """The results in some rows, by default the finished ones. Their maps are one large read."""
+        status = self.status  # first, because it is written last
+        rows = self.rows_with(Status.DONE) if rows is None else rows
+        results = [Result(**values) for values in self._records(_RESULT_FIELDS, rows)]
+        done = [row for row in rows if status[row] == Status.DONE]
+        stored = dict(zip(done, self.stored_maps(done), strict=True)) if maps else {}
+        for row, result in zip(rows, results, strict=True):
+            result.error = None if status[row] == Status.DONE else result.error or "pending"
+            result.stored_map = stored.get(row)
+        return results
+
+    def stored_maps(self, rows: Sequence[int]) -> Iterator[StoredMap]:
+        """The maps of finished rows, in one read."""
+        if not rows:
+            return
+        heights, widths = self.columns("map_height", "map_width")
+        with self.group.intact_maps(self.number):
+            spans = [chunks.span(self._index, row) for row in rows]
+        start, stop = min(span.start for span in spans), max(span.stop for span in spans)
+        data = self.group.read_maps(self.number, range(start, stop))
+        origin = self.group.maps_location(self.number)
+        for row, span in zip(rows, spans, strict=True):
+            chunk = data[span.start - start : span.stop - start]
+            yield StoredMap(chunk, (int(heights[row]), int(widths[row])), origin)
+
+    def have_failed(self, sources: Iterable[Source]) -> bool:
+        failed = {self.keys[row] for row in self.rows_with(Status.FAILED)}
+        return all(source.key in failed for source in sources)
+
+    def sources_read_before(self) -> Iterator[Source]:
+        for shard in chain([self], self._others()):
+            yield from shard.sources(done) if (done := shard.rows_with(Status.DONE)) else ()
+
+    def sources_elsewhere(self) -> Iterator[Source]:
+        """Sources from shards all over the store, which take turns."""
+        others = [shard.sources() for shard in self._others()]
+        for row in range(max(map(len, others), default=0)):
+            yield from (sources[-1 - row] for sources in others if row < len(sources))
+
+    def _others(self) -> list["Shard"]:
+        spread = np.linspace(0, len(self.group.layout.shards) - 1, _SHARDS_SAMPLED).round()
+        return [Shard(self.group, n) for n in sorted(set(map(int, spread)) - {self.number})]
+
+    @cached_property
+    def _index(self) -> NDArray[np.uint64]:
+        return self.group.read_map_index(self.number)
+
+    def _records(self, names: Iterable[str], rows: Sequence[int] | None) -> Iterator[dict]:
+        """For each row, those of the named values that this store has."""
+        names = [name for name in names if name in self.group.layout.columns]
+        parts = (c if rows is None else c[list(rows)] for c in self.columns(*names))
+        cells = zip(*(part.tolist() if part.ndim == 1 else part for part in parts), strict=True)
+        return (dict(zip(names, row, strict=True)) for row in cells)
+
+
+def each_shard(group: Group) -> Iterator[Shard]:
+    return (Shard(group, number) for number in group.layout.shards)
+
+
+def all_sources(group: Group, *, stamps: bool = False) -> Iterator[Source]:
+    by_shard = group.stream(lambda shard: shard.sources(stamps=stamps), each_shard(group))
+    return chain.from_iterable(by_shard)
+
+
+def results_in(group: Group, rows: range, *, maps: bool = True) -> Iterator[Result]:
+    """The results in a run of the store's rows, whichever shards they are in."""
+    size = group.layout.shard_size
+    for number in group.layout.shards[rows.start // size : -(-rows.stop // size)]:
+        shard = Shard(group, number)
+        yield from shard.results([i for i, row in enumerate(shard.rows) if row in rows], maps=maps)
