@@ -1,6 +1,6 @@
 """A mask's bytes to object and background, and another method's map to grey levels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,19 +18,28 @@ _NOISE = 32  # levels this close together are one level to the eye
 class Mask:
     pixels: NDArray[np.bool_]  # (H, W), True on the object
     resized: bool
+    oriented: bool = False  # its file stated an orientation other than 1
 
 
-def decode_mask(data: bytes, shape: tuple[int, int] | None, *, max_pixels: int) -> Mask:
-    """Decode a mask at `shape` (None: at its own size), or raise ImageError with the reason."""
+def decode_mask(
+    data: bytes, shape: tuple[int, int] | None, *, max_pixels: int, orientation: int = 1
+) -> Mask:
+    """Decode a mask at `shape` (None: at its own size), or raise ImageError with the reason.
+
+    `orientation` is the EXIF orientation to apply if the file states none of its own.
+    """
     with decoding(data, max_pixels=max_pixels) as decoded:
+        oriented = decoded.orientation != 1
+        if not oriented:
+            decoded = replace(decoded, orientation=orientation, turned=False)
         if shape is not None and not _same_proportions(decoded.shape, shape):
             sizes = "the mask is {1}×{0}, the photo {3}×{2}".format(*decoded.shape, *shape)
             raise ImageError(f"mask of another shape: {sizes}")
         lossy = decoded.image.format in ("JPEG", "WEBP", "AVIF", "HEIF")
         pixels = _find_object(decoded.upright(decoded.image), lossy)
     if shape is None or pixels.shape == tuple(shape):
-        return Mask(pixels, resized=False)
-    return Mask(resize(pixels * np.uint8(255), shape) > 127, resized=True)
+        return Mask(pixels, resized=False, oriented=oriented)
+    return Mask(resize(pixels * np.uint8(255), shape) > 127, resized=True, oriented=oriented)
 
 
 def decode_map(data: bytes, *, max_pixels: int) -> NDArray[np.uint8]:

@@ -67,3 +67,14 @@ def test_a_map_keeps_its_grey_levels(data):
 
 def test_a_map_of_zeros_and_ones_spans_the_range():
     assert np.array_equal(decode_map(samples.masks()["0-1.png"], max_pixels=10**6), OBJECT * 255)
+
+
+@pytest.mark.parametrize("format", ["PNG", "TIFF"])
+@pytest.mark.parametrize("turn", samples.STORED)
+def test_a_mask_takes_the_given_orientation_unless_it_states_one(turn, format):
+    raw = encode(samples.STORED[turn](OBJECT), format)
+    stated = encode(samples.STORED[6](OBJECT), format, exif=samples.exif(6))
+    for data, oriented in [(raw, False), (stated, True)]:
+        mask = decode_mask(data, OBJECT.shape, max_pixels=10**6, orientation=turn)
+        assert np.array_equal(mask.pixels, OBJECT)
+        assert mask.oriented == oriented
