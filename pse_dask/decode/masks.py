@@ -1,12 +1,14 @@
 """A mask's bytes to object and background, and another method's map to grey levels."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image
 
-from pse_dask.decode.images import decoding
+from pse_dask.decode import depth
+from pse_dask.decode.formats import decoding
+from pse_dask.decode.orientation import upright
+from pse_dask.decode.picture import Picture, as_image
 from pse_dask.errors import ImageError
 from pse_dask.scaling import resize
 
@@ -28,15 +30,14 @@ def decode_mask(
 
     `orientation` is the EXIF orientation to apply if the file states none of its own.
     """
-    with decoding(data, max_pixels=max_pixels) as decoded:
-        oriented = decoded.orientation != 1
-        if not oriented:
-            decoded = replace(decoded, orientation=orientation, turned=False)
-        if shape is not None and not _same_proportions(decoded.shape, shape):
-            sizes = "the mask is {1}×{0}, the photo {3}×{2}".format(*decoded.shape, *shape)
+    with decoding(data, max_pixels=max_pixels) as picture:
+        oriented = picture.orientation != 1
+        turn = picture.orientation if oriented else orientation
+        own_shape = upright(picture.samples, turn).shape[:2]
+        if shape is not None and not _same_proportions(own_shape, shape):
+            sizes = "the mask is {1}×{0}, the photo {3}×{2}".format(*own_shape, *shape)
             raise ImageError(f"mask of another shape: {sizes}")
-        lossy = decoded.image.format in ("JPEG", "WEBP", "AVIF", "HEIF")
-        pixels = _find_object(decoded.upright(decoded.image), lossy)
+        pixels = np.ascontiguousarray(upright(_find_object(picture), turn))
     if shape is None or pixels.shape == tuple(shape):
         return Mask(pixels, resized=False, oriented=oriented)
     return Mask(resize(pixels * np.uint8(255), shape) > 127, resized=True, oriented=oriented)
@@ -44,11 +45,14 @@ def decode_mask(
 
 def decode_map(data: bytes, *, max_pixels: int) -> NDArray[np.uint8]:
     """Decode another method's saliency map to (H, W) grey levels, or raise ImageError."""
-    with decoding(data, max_pixels=max_pixels) as decoded:
-        image = decoded.upright(decoded.image)
-        levels = np.asarray(image if image.mode == "L" else image.convert("L"))
-        if image.has_transparency_data:
-            levels = _with_alpha(levels, image)
+    with decoding(data, max_pixels=max_pixels) as picture:
+        samples = depth.to_uint8(picture.samples)
+        if picture.palette is not None:
+            samples = picture.palette[samples[..., 0]]
+        levels = np.asarray(as_image(samples).convert("L"))
+        if picture.alpha is not None:
+            levels = _with_alpha(levels, picture.alpha)
+        levels = np.ascontiguousarray(upright(levels, picture.orientation))
     return levels * np.uint8(255) if levels.max() == 1 else levels
 
 
@@ -58,28 +62,28 @@ def _same_proportions(a: tuple[int, int], b: tuple[int, int]) -> bool:
     return abs(one - other) <= min(max(*a, *b), 0.05 * one)
 
 
-def _find_object(image: Image.Image, lossy: bool) -> NDArray[np.bool_]:
-    if image.mode == "P":
-        return _by_index(image)
-    if image.mode in ("1", "L", "LA"):
-        levels = np.asarray(image if image.mode == "L" else image.convert("L"))
+def _find_object(picture: Picture) -> NDArray[np.bool_]:
+    samples = depth.to_uint8(picture.samples)
+    if picture.palette is not None:
+        return _by_index(samples[..., 0], picture.palette)
+    if samples.shape[2] == 1:
+        levels = samples[..., 0]
     else:
-        red, green, blue = map(np.asarray, image.convert("RGB").split())
+        red, green, blue = map(np.asarray, as_image(samples).convert("RGB").split())
         levels = np.maximum(np.maximum(red, green), blue)
         coloured = (levels - np.minimum(np.minimum(red, green), blue)).max() > _NOISE
-        if coloured and not lossy:  # class colours, which may be dark
+        if coloured and not picture.lossy:  # class colours, which may be dark
             levels = (levels > _NOISE) * np.uint8(255)
-    if image.has_transparency_data:
-        levels = _with_alpha(levels, image)
+    if picture.alpha is not None:
+        levels = _with_alpha(levels, picture.alpha)
     peak = levels.max()
     if 1 < peak <= _THRESHOLD:
         raise ImageError(f"faint mask: its values are not 0 and 1, and none is above {_THRESHOLD}")
     return levels > (0 if peak == 1 else _THRESHOLD)
 
 
-def _with_alpha(levels: NDArray[np.uint8], image: Image.Image) -> NDArray[np.uint8]:
+def _with_alpha(levels: NDArray[np.uint8], alpha: NDArray[np.uint8]) -> NDArray[np.uint8]:
     """Return whichever carries the picture: the grey levels or the alpha channel."""
-    alpha = np.asarray(image.convert("RGBA").getchannel("A"))
     if alpha.min() > _THRESHOLD or (alpha.min() == alpha.max() and levels.min() < levels.max()):
         return levels
     opaque = alpha > _THRESHOLD
@@ -89,13 +93,9 @@ def _with_alpha(levels: NDArray[np.uint8], image: Image.Image) -> NDArray[np.uin
     return levels * opaque if drawn_in_black_and_white else alpha
 
 
-def _by_index(image: Image.Image) -> NDArray[np.bool_]:
+def _by_index(indices: NDArray[np.uint8], palette: NDArray[np.uint8]) -> NDArray[np.bool_]:
     """Index 0 is background, unless the palette is only a way to store a grey picture."""
-    indices = np.asarray(image)
-    palette = np.zeros((256, 3), np.uint8)
-    entries = image.getpalette() or []
-    palette.flat[: len(entries)] = entries
-    colours = palette[np.flatnonzero(image.histogram())]
+    colours = palette[np.unique(indices)]
     labelled = indices > 0
     if (colours != colours[:, :1]).any() or colours.max() <= _THRESHOLD:
         return labelled

@@ -1,13 +1,16 @@
 """A photo's bytes to upright RGB pixels."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from pse_dask.decode.images import decoding
+from pse_dask.decode import depth
+from pse_dask.decode.formats import decoding
+from pse_dask.decode.orientation import upright
+from pse_dask.decode.picture import Picture, as_image
 
 # Formats that decode at full size only are shrunk afterwards, though never below this.
 _STRIP_PIXELS = 4_000_000
@@ -26,32 +29,35 @@ def decode_photo(data: bytes, *, min_pixels: int | None, max_pixels: int) -> Pho
 
     Raises ImageError for a file that is damaged, is no image, or has more than `max_pixels`.
     """
-    with decoding(data, max_pixels=max_pixels, min_pixels=min_pixels) as decoded:
-        image = decoded.image
-        factor = 1
-        if min_pixels is not None:
-            factor = math.isqrt(math.prod(image.size) // max(min_pixels, _STRIP_PIXELS))
-        image = _shrink(image, factor) if factor > 1 else _on_white(image)
-        return Photo(np.asarray(decoded.upright(image)), *decoded.shape, decoded.orientation)
+    with decoding(data, max_pixels=max_pixels, min_pixels=min_pixels) as picture:
+        height, width = picture.full_shape or picture.samples.shape[:2]
+        if picture.orientation > 4:
+            height, width = width, height
+        if picture.samples.dtype != np.uint8:
+            picture = replace(picture, samples=depth.to_uint8(picture.samples))
+        decoded = math.prod(picture.samples.shape[:2])
+        factor = math.isqrt(decoded // max(min_pixels, _STRIP_PIXELS)) if min_pixels else 1
+        pixels = _shrink(picture, factor) if factor > 1 else _rgb(picture, slice(None))
+        pixels = np.ascontiguousarray(upright(pixels, picture.orientation))
+        return Photo(pixels, height, width, picture.orientation)
 
 
-def _on_white(image: Image.Image) -> Image.Image:
-    """Return `image` as RGB, with white behind whatever is transparent."""
-    if not image.has_transparency_data:
-        return image if image.mode == "RGB" else image.convert("RGB")
-    layer = image.convert("LA") if image.mode == "La" else image
-    layer = layer.convert("RGBA")
-    canvas = Image.new("RGB", image.size, "white")
-    canvas.paste(layer, mask=layer)
-    return canvas
+def _rgb(picture: Picture, rows: slice) -> NDArray[np.uint8]:
+    """These rows as RGB, with white behind whatever is transparent."""
+    samples = picture.samples[rows]
+    if picture.palette is not None:
+        samples = picture.palette.take(samples[..., 0], axis=0)
+    if samples.shape[2] == 3 and picture.alpha is None:
+        return samples
+    image = as_image(samples).convert("RGB")
+    if picture.alpha is not None:
+        image.paste("white", mask=Image.fromarray(~picture.alpha[rows]))
+    return np.asarray(image)
 
 
-def _shrink(image: Image.Image, factor: int) -> Image.Image:
+def _shrink(picture: Picture, factor: int) -> NDArray[np.uint8]:
     """Convert and shrink strip by strip, so that a huge photo is in memory only once."""
-    width, height = image.size
-    small = Image.new("RGB", (math.ceil(width / factor), math.ceil(height / factor)))
+    height, width = picture.samples.shape[:2]
     rows = factor * max(1, _STRIP_PIXELS // (width * factor))
-    for top in range(0, height, rows):
-        strip = image.crop((0, top, width, min(top + rows, height)))
-        small.paste(_on_white(strip).reduce(factor), (0, top // factor))
-    return small
+    strips = (_rgb(picture, slice(top, top + rows)) for top in range(0, height, rows))
+    return np.vstack([np.asarray(Image.fromarray(strip).reduce(factor)) for strip in strips])
