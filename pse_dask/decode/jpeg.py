@@ -22,10 +22,11 @@ from pse_dask.decode.pillow import borrowed_settings
 from pse_dask.errors import ImageError
 
 _START, _END = b"\xff\xd8", b"\xff\xd9"
-_MARKER = re.compile(rb"\xff[\xc0-\xcf\xd9-\xfe]")  # but restarts, which lie within a scan
-_SCAN, _APP1, _ADOBE = 0xDA, 0xE1, 0xEE
+_MARKER = re.compile(rb"\xff[\xc0-\xcf\xd8-\xfe]")  # but restarts, which lie within a scan
+_SCAN, _APP0, _APP1, _APP2, _ADOBE = 0xDA, 0xE0, 0xE1, 0xE2, 0xEE
 _FRAMES = {0xC0, 0xC1, 0xC2, 0xC3, 0xC9, 0xCA, 0xCB}
 _PROGRESSIVE = {0xC2, 0xCA}
+_MORE_DATA = b"".join(b"\x5a\x25" * 64 + bytes([0xFF, restart]) for restart in range(0xD0, 0xD8))
 _RAN_OUT = re.compile(r"(?i)premature end|0xd9 instead of RST")
 
 
@@ -34,10 +35,16 @@ class _Header:
     height: int = 0
     width: int = 0
     bands: int = 0
+    last_scan: int = 0  # where it starts
     metadata: list[bytes] = field(default_factory=list)
 
     def find(self, prefix: bytes) -> bytes:
         return next((body for body in self.metadata if body.startswith(prefix)), b"")
+
+    def profile(self) -> bytes:
+        """A large one comes in parts, each with its number after the name."""
+        parts = sorted(body for body in self.metadata if body.startswith(b"ICC_PROFILE\0"))
+        return b"".join(part[14:] for part in parts)
 
 
 def read(data: bytes, max_pixels: int, min_pixels: int | None) -> Picture:
@@ -56,6 +63,7 @@ def read(data: bytes, max_pixels: int, min_pixels: int | None) -> Picture:
             header.find(b"Exif"), header.find(b"http://ns.adobe.com/xap")
         ),
         lossy=True,
+        profile=header.profile(),
         full_shape=(header.height, header.width),
     )
 
@@ -63,7 +71,7 @@ def read(data: bytes, max_pixels: int, min_pixels: int | None) -> Picture:
 def _segments(data: bytes) -> Iterator[tuple[int, int, int]]:
     """Each segment's marker, and where its body starts and stops, up to the end marker."""
     stop = len(_START)
-    while (found := _MARKER.search(data, stop)) and found[0] != _END:
+    while (found := _MARKER.search(data, stop)) and found[0] not in (_START, _END):
         start = found.end() + 2
         stop = max(start, found.end() + int.from_bytes(data[found.end() : start]))
         if stop > len(data):
@@ -75,7 +83,7 @@ def _read_header(data: bytes) -> _Header:
     """Read on to the scan that completes the picture. A file may be cut between two scans."""
     header, progressive, finished = _Header(), False, 0
     for marker, start, stop in _segments(data):
-        if marker == _APP1:
+        if marker in (_APP1, _APP2):
             header.metadata.append(data[start:stop])
         elif marker in _FRAMES:
             header.height, header.width, header.bands = struct.unpack_from(">xHHB", data, start)
@@ -87,6 +95,7 @@ def _read_header(data: bytes) -> _Header:
             if bits & 0x0F == 0:  # these coefficients get their lowest bit
                 finished += data[start] * (last - first + 1)
             if finished >= 64 * header.bands:
+                header.last_scan = start
                 return header
     raise truncated()
 
@@ -107,7 +116,7 @@ def _decode_strictly(data: bytes, header: _Header, scale: int) -> NDArray[np.uin
 
 def _decode_irregular(data: bytes, header: _Header, scale: int) -> NDArray[np.uint8]:
     """Decode a file that libjpeg has a complaint about, unless it lacks pixels."""
-    bare = _bare(data)
+    bare = _bare(data, header)
     try:
         return _decode_strictly(bare + _END, header, scale)
     except (ValueError, KeyError) as complaint:
@@ -115,12 +124,12 @@ def _decode_irregular(data: bytes, header: _Header, scale: int) -> NDArray[np.ui
             raise truncated() from None
     # Only the first complaint is told. But a whole picture is one that more data cannot change.
     samples = _decode_leniently(bare + _END, scale)
-    if not np.array_equal(samples, _decode_leniently(bare + b"\x5a\x25" * 128 + _END, scale)):
+    if not np.array_equal(samples, _decode_leniently(bare + _MORE_DATA + _END, scale)):
         raise truncated()
     return samples
 
 
-def _bare(data: bytes) -> bytes:
+def _bare(data: bytes, header: _Header) -> bytes:
     """The first frame without its end marker, and without metadata that could upset a decoder."""
     parts = [_START]
     for marker, start, stop in _segments(data):
@@ -128,9 +137,11 @@ def _bare(data: bytes) -> bytes:
             following = _MARKER.search(data, stop)
             # Downloads are filled up with zeros, which decode as pixels. A scan may end in a few.
             stop = following.start() if following else len(data.rstrip(b"\0")) + 2
-        if marker <= 0xE0 or marker == _ADOBE:
+        if marker <= _APP0 or marker == _ADOBE:
             parts.append(data[start - 4 : stop])
-    return b"".join(parts)
+        if start == header.last_scan:
+            break
+    return b"".join(parts).rstrip(b"\xff")
 
 
 def _decode_leniently(data: bytes, scale: int) -> NDArray[np.uint8]:

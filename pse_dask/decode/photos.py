@@ -1,4 +1,4 @@
-"""A photo's bytes to upright RGB pixels."""
+"""A photo's bytes to upright sRGB pixels."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from pse_dask.decode import depth
+from pse_dask.decode import depth, profiles
 from pse_dask.decode.formats import decoding
 from pse_dask.decode.orientation import upright
 from pse_dask.decode.picture import Picture, as_image
@@ -34,7 +34,8 @@ def decode_photo(data: bytes, *, min_pixels: int | None, max_pixels: int) -> Pho
         if picture.orientation > 4:
             height, width = width, height
         if picture.samples.dtype != np.uint8:
-            picture = replace(picture, samples=depth.to_uint8(picture.samples))
+            samples = depth.to_uint8(picture.samples, picture.no_data, photo=True)
+            picture = replace(picture, samples=samples)
         decoded = math.prod(picture.samples.shape[:2])
         factor = math.isqrt(decoded // max(min_pixels, _STRIP_PIXELS)) if min_pixels else 1
         pixels = _shrink(picture, factor) if factor > 1 else _rgb(picture, slice(None))
@@ -43,13 +44,14 @@ def decode_photo(data: bytes, *, min_pixels: int | None, max_pixels: int) -> Pho
 
 
 def _rgb(picture: Picture, rows: slice) -> NDArray[np.uint8]:
-    """These rows as RGB, with white behind whatever is transparent."""
+    """These rows as sRGB, with white behind whatever is transparent."""
     samples = picture.samples[rows]
     if picture.palette is not None:
         samples = picture.palette.take(samples[..., 0], axis=0)
-    if samples.shape[2] == 3 and picture.alpha is None:
+    transform = profiles.to_srgb(picture.profile, samples.shape[2])
+    if samples.shape[2] == 3 and transform is None and picture.alpha is None:
         return samples
-    image = as_image(samples).convert("RGB")
+    image = transform.apply(as_image(samples)) if transform else as_image(samples).convert("RGB")
     if picture.alpha is not None:
         image.paste("white", mask=Image.fromarray(~picture.alpha[rows]))
     return np.asarray(image)

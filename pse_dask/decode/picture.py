@@ -8,6 +8,8 @@ from PIL import Image
 
 from pse_dask.errors import ImageError
 
+MODES = {1: "L", 3: "RGB", 4: "CMYK"}  # Pillow's names, by the number of bands
+
 
 @dataclass(frozen=True)
 class Picture:
@@ -16,6 +18,8 @@ class Picture:
     palette: NDArray[np.uint8] | None = None  # (256, 3)
     orientation: int = 1  # as the file states it, and not yet applied
     lossy: bool = False
+    profile: bytes = b""  # ICC
+    no_data: float | None = None  # the value that marks pixels without a measurement
     full_shape: tuple[int, int] | None = None  # given if `samples` may be at a reduced size
 
 
@@ -42,5 +46,4 @@ def unpremultiplied(colours: NDArray[np.uint8], alpha: NDArray[np.uint8]) -> NDA
 def as_image(samples: NDArray[np.uint8]) -> Image.Image:
     """(h, w, bands) samples of grey, RGB or CMYK, for Pillow."""
     height, width, bands = samples.shape
-    mode = {1: "L", 3: "RGB", 4: "CMYK"}[bands]
-    return Image.frombytes(mode, (width, height), samples.tobytes())
+    return Image.frombytes(MODES[bands], (width, height), samples.tobytes())

@@ -90,7 +90,11 @@ def _read(data: bytes, max_pixels: int, format: str) -> Picture:
         palette = np.zeros((256, 3), np.uint8)
         palette[indices] = samples
         samples = indices[..., None]
-    return Picture(samples, alpha, palette, stated, lossy=format in ("WebP", "AVIF", "HEIC"))
+    lossy = format in ("WebP", "AVIF", "HEIC")
+    profile = about.get("icc_profile")
+    return Picture(
+        samples, alpha, palette, stated, lossy, profile if isinstance(profile, bytes) else b""
+    )
 
 
 def _plain_mode(mode: str, *, keyed: bool) -> str:

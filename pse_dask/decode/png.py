@@ -1,5 +1,6 @@
 """PNG. libpng is handed the pixels alone, so no other chunk can fail an image or cost time."""
 
+import logging
 import struct
 import zlib
 from contextlib import suppress
@@ -9,27 +10,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pse_dask.decode import depth, orientation
-from pse_dask.decode.picture import Picture, check_size, truncated
+from pse_dask.decode.picture import Picture, check_size, truncated, unpremultiplied
 from pse_dask.errors import ImageError
 
-SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _GREY, _PALETTE = 0, 3  # colour types
 _METADATA_BYTES = 2**24
 
 Chunks = dict[bytes, list[bytes]]
 
+# It logs this for every interlaced file, which it then reads correctly.
+logging.getLogger("imagecodecs").addFilter(lambda log: "Interlace handling" not in log.getMessage())
+
 
 def read(data: bytes, max_pixels: int) -> Picture:
-    chunks = _chunks(data)
+    chunks, damaged = _chunks(data)
     header = _first(chunks, b"IHDR")
-    if len(header) != 13 or _chunk(b"IHDR", header) not in data[:64]:
+    if len(header) != 13 or damaged & {b"IHDR", b"PLTE"}:
         raise ImageError("corrupt image: unreadable header")
     width, height, bits, colour_type = struct.unpack_from(">IIBB", header)
     check_size(width * height, max_pixels)
     if colour_type == _PALETTE:  # read as grey, which keeps the indices
         header = header[:9] + bytes([_GREY]) + header[10:]
-    stream = b"".join(chunks.get(b"IDAT", ()))
+    stream = b"".join(chunks.pop(b"IDAT", ()))
+    from_ios = b"CgBI" in chunks  # bare deflate, of premultiplied BGRA
     try:
+        if from_ios or b"IDAT" in damaged:  # zlib checks what libpng would only warn of
+            inflater = zlib.decompressobj(-15 if from_ios else 15)
+            most = 8 * (width + 8) * (height + 8)
+            stream = zlib.compress(inflater.decompress(stream, most), 0)
         samples = _decode(header, stream)
     except (RuntimeError, zlib.error):
         if b"IEND" not in chunks:
@@ -48,31 +57,41 @@ def read(data: bytes, max_pixels: int) -> Picture:
     elif len(transparent) == 2 * samples.shape[2]:
         key = np.frombuffer(transparent, ">u2") * step
         alpha = (samples != key).any(axis=2) * np.uint8(255)
-    return Picture(samples, alpha, palette, _orientation(chunks))
+    if from_ios and palette is None:
+        samples = depth.to_uint8(samples[..., ::-1])
+        samples = samples if alpha is None else unpremultiplied(samples, alpha)
+    profile = _inflated(_first(chunks, b"iCCP"))
+    return Picture(samples, alpha, palette, _orientation(chunks), profile=profile)
 
 
-def _chunks(data: bytes) -> Chunks:
-    """The bodies of the chunks of each kind. The pixels have a checksum of their own."""
+def _chunks(data: bytes) -> tuple[Chunks, set[bytes]]:
+    """The bodies of the chunks of each kind, and the kinds that have a wrong CRC."""
     chunks: Chunks = {}
-    start = len(SIGNATURE) + 8
+    damaged = set()
+    start = len(_SIGNATURE) + 8
     while start <= len(data) and b"IEND" not in chunks:
         length, kind = struct.unpack_from(">I4s", data, start - 8)
-        chunks.setdefault(kind, []).append(data[start : start + length])
-        start += length + 12
-    return chunks
+        stop = start + length
+        body = data[start:stop]
+        chunks.setdefault(kind, []).append(body)
+        if data[stop : stop + 4] != _crc(kind, body):
+            damaged.add(kind)
+        start = stop + 12
+    return chunks, damaged
+
+
+def _crc(kind: bytes, body: bytes) -> bytes:
+    return zlib.crc32(body, zlib.crc32(kind)).to_bytes(4)
 
 
 def _first(chunks: Chunks, kind: bytes) -> bytes:
     return chunks[kind][0] if kind in chunks else b""
 
 
-def _chunk(kind: bytes, body: bytes) -> bytes:
-    checksum = zlib.crc32(body, zlib.crc32(kind))
-    return b"".join([len(body).to_bytes(4), kind, body, checksum.to_bytes(4)])
-
-
 def _decode(header: bytes, stream: bytes) -> NDArray:
-    parts = SIGNATURE, _chunk(b"IHDR", header), _chunk(b"IDAT", stream), _chunk(b"IEND", b"")
+    parts = [_SIGNATURE]
+    for kind, body in [(b"IHDR", header), (b"IDAT", stream), (b"IEND", b"")]:
+        parts += len(body).to_bytes(4), kind, body, _crc(kind, body)
     return np.atleast_3d(imagecodecs.png_decode(b"".join(parts)))
 
 

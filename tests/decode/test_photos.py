@@ -2,16 +2,17 @@ import io
 import subprocess
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from PIL import Image, ImageFile
+from PIL import GifImagePlugin, Image, ImageFile
 
 from pse_dask.containers import names
 from pse_dask.decode.photos import decode_photo
 from pse_dask.errors import ImageError
 from tests.support import samples
-from tests.support.samples import JPEG, PNG, RGB, STORED, encode, exif, tiff
+from tests.support.samples import PNG, RGB, STORED, encode, exif, tiff
 
 
 def decode(data, min_pixels=None, max_pixels=250_000_000):
@@ -87,7 +88,16 @@ def test_a_huge_png_is_shrunk_as_if_in_one_piece():
 
 
 @pytest.mark.parametrize(
-    "name", ["baseline.jpg", "clean.png", "lossy.webp", "photo.avif", "photo.heic", "float.tif"]
+    "name",
+    [
+        "animated.gif",
+        "baseline.jpg",
+        "clean.png",
+        "lossy.webp",
+        "photo.avif",
+        "photo.heic",
+        "float.tif",
+    ],
 )
 def test_the_pixel_limit_is_exact(name):
     data = samples.photos()[name].data
@@ -113,21 +123,35 @@ def test_pillows_own_settings_neither_apply_nor_change(monkeypatch):
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
     monkeypatch.setattr(ImageFile, "LOAD_TRUNCATED_IMAGES", True)
     assert decode(PNG).height == 48
-    with pytest.raises(ImageError, match="truncated"):
-        decode(PNG[:-200])
+    for data in (PNG, encode(RGB, "BMP")):
+        with pytest.raises(ImageError, match="truncated"):
+            decode(data[:-200])
     assert (Image.MAX_IMAGE_PIXELS, ImageFile.LOAD_TRUNCATED_IMAGES) == (10, True)
 
 
-def test_no_damage_to_exif_loses_the_pixels():
+def test_threads_do_not_disturb_each_other_or_pillows_settings(monkeypatch):
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
+    names = ["lossless.webp", "animated.gif", "photo.bmp", "cmyk.tif", "alpha.png"] * 40
+    photos = [samples.photos()[name] for name in names]
+    before = list(warnings.filters), GifImagePlugin.LOADING_STRATEGY
+    with ThreadPoolExecutor(8) as pool:
+        errors = pool.map(lambda photo: distance(decode(photo.data).pixels, photo.twin), photos)
+        assert not any(errors)
+    assert Image.MAX_IMAGE_PIXELS == 10
+    assert before == (warnings.filters, GifImagePlugin.LOADING_STRATEGY)
+
+
+@pytest.mark.parametrize("format", ["JPEG", "PNG", "WEBP"])
+def test_no_damage_to_exif_loses_the_pixels(format):
     tags = Image.Exif()
     tags.update({274: 1, 282: 72.0, 283: 72.0, 296: 2, 271: "maker"})
     random = np.random.default_rng(0)
-    upright = np.sort(np.asarray(Image.open(io.BytesIO(JPEG))), axis=None)
-    for _ in range(300):
+    upright = np.sort(np.asarray(Image.open(io.BytesIO(encode(RGB, format)))), axis=None)
+    for _ in range(150):
         damaged = np.frombuffer(tags.tobytes(), np.uint8).copy()
         damaged[random.integers(6, len(damaged), 3)] = random.choice([0, 1, 2, 5, 7, 11, 255], 3)
         with warnings.catch_warnings(action="error"):
-            photo = decode(encode(RGB, "JPEG", quality=95, exif=damaged.tobytes()))
+            photo = decode(encode(RGB, format, exif=damaged.tobytes()))
         assert np.array_equal(np.sort(photo.pixels, axis=None), upright)
 
 

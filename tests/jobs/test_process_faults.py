@@ -20,19 +20,20 @@ from tests.support.stores import assert_same_results
 # Stands in for a decoder's bugs: a real segmentation fault, and a hang that holds the GIL.
 BUGGY_DECODER = """
 import ctypes, os, signal
-from PIL import ImageFile
+import imagecodecs
 
-load = ImageFile.ImageFile.load
+decode = imagecodecs.png_decode
 
-def buggy_load(self):
-    if self.width == 111:
+def buggy_decode(data):
+    width = int.from_bytes(data[16:20])
+    if width == 111:
         ctypes.string_at(0)
-    if self.width == 113:
+    if width == 113:
         open(os.path.join(os.path.dirname(__file__), "hanging"), "w").close()
         ctypes.PyDLL(None).sleep(600)
-    return load(self)
+    return decode(data)
 
-ImageFile.ImageFile.load = buggy_load
+imagecodecs.png_decode = buggy_decode
 """
 
 

@@ -65,10 +65,11 @@ def heic(array, **options):
     return buffer.getvalue()
 
 
-def raw_png(width, height, bits, colour_type, compressed):
-    def chunk(kind, body):
-        return struct.pack(">I", len(body)) + kind + body + zlib.crc32(kind + body).to_bytes(4)
+def chunk(kind, body):
+    return struct.pack(">I", len(body)) + kind + body + zlib.crc32(kind + body).to_bytes(4)
 
+
+def raw_png(width, height, bits, colour_type, compressed):
     header = struct.pack(">IIBBBBB", width, height, bits, colour_type, 0, 0, 0)
     chunks = chunk(b"IHDR", header) + chunk(b"IDAT", compressed) + chunk(b"IEND", b"")
     return b"\x89PNG\r\n\x1a\n" + chunks
@@ -167,6 +168,7 @@ def photos():
         "animated.png": encode(RGB, **frames()),
         "lossless.webp": encode(RGB, "WEBP", lossless=True),
         "animated.webp": encode(RGB, "WEBP", lossless=True, **frames()),
+        "bad-exif.webp": encode(RGB, "WEBP", lossless=True, exif=b"nonsense"),
         "photo.bmp": encode(RGB, "BMP"),
         "pages.tif": encode(RGB, "TIFF", compression="tiff_lzw", **frames()),
         "cmyk.tif": encode(image.convert("CMYK"), "TIFF"),
