@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import pse_dask
+from pse_dask import jit
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="POSIX folders and locks")
 
@@ -67,3 +68,31 @@ def test_with_no_writable_folder_or_home_the_cache_is_private_and_temporary(star
     (folder,) = (tmp_path / "temp").iterdir()
     folder.chmod(0o777)  # now anyone could have planted code there
     assert output(start("1")) == ["2", "0"]
+
+
+def test_a_change_to_what_a_kernel_calls_or_reads_is_noticed(start, tmp_path):
+    module = "from pse_dask.jit import kernel\n{}\n@kernel\ndef {}: return {}".format
+    files = {
+        "parts/__init__.py": "",
+        "parts/deep.py": "FACTOR = 2",
+        "parts/middle.py": module("from .deep import FACTOR", "factor()", "FACTOR"),
+        "parts/top.py": module("from parts import middle", "times(x)", "x * middle.factor()"),
+        "program.py": "from parts.top import times\nprint(times(5), len(times.stats.cache_hits))",
+    }
+    (tmp_path / "parts").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    assert output(start()) == ["10", "0"]
+    (tmp_path / "parts/deep.py").write_text("FACTOR = 30")
+    assert output(start()) == ["150", "0"]
+    (tmp_path / "parts/top.py").touch()
+    assert output(start()) == ["150", "1"]
+
+
+@pytest.mark.parametrize("moved", ["caching.IndexDataCacheFile", "caching.Cache._load_overload"])
+def test_kernels_work_if_numbas_private_parts_move(moved, monkeypatch, caplog):
+    monkeypatch.delattr(f"numba.core.{moved}")
+    jit._shared_cache_type.cache_clear()
+    jit._warn_of_no_cache.cache_clear()
+    assert jit.kernel(lambda x: x + 1)(1) == 2
+    assert "cannot be cached" in caplog.text
