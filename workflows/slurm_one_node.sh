@@ -60,6 +60,7 @@ StateSaveLocation=$state/controller
 SlurmdSpoolDir=$state/node
 SlurmctldPidFile=$state/slurmctld.pid
 SlurmdPidFile=$state/slurmd.pid
+MaxArraySize=3
 MailProg=/bin/true
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
@@ -90,7 +91,7 @@ compare_with_local_run() {
 run_array() {
     local work
     work=$(TASKS=3 CPUS=1 "$checkout/cluster/slurm/array.sh" array.zarr "${job[@]}" |
-        awk '$1 == "work" {print $2}')
+        awk '$1 == "work" && !seen++ {print $2}') # the first of two arrays
     wait_until is_running "${work}_2"
     wait_until has_a_shard array.zarr
     scontrol requeue "${work}_2"

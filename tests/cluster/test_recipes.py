@@ -135,25 +135,74 @@ def test_the_batch_role_allows_exactly_the_requests_that_are_made():
     assert allowed == {f"s3:{action_of[request]}" for request in requests}
 
 
-def test_the_slurm_script_chains_three_jobs(tmp_path):
-    sbatch, log = tmp_path / "sbatch", tmp_path / "calls"
-    sbatch.write_text(
-        f'#!/bin/bash\necho "${{*@Q}}" >>{log}\necho "$(grep -c . {log});a-cluster"\n'
-    )
-    sbatch.chmod(0o755)
+def test_no_volume_hides_the_images_model():
+    homes = set(re.findall(r"HF_HOME=(\S+)", (CLUSTER / "docker/Dockerfile").read_text()))
+    recipes = [resources(f"kubernetes/{name}.yaml") for name in ("indexed-job", "dask-job")]
+    mounts = set(values_of("mountPath", recipes))
+    [home] = homes
+    assert mounts
+    assert not any(Path(home).is_relative_to(mount) for mount in mounts)
+
+
+@pytest.fixture
+def slurm(tmp_path):
+    """Run array.sh with stand-ins for SLURM. Return the sbatch calls, and a way to run a task."""
+
+    def submit(config, *arguments, **settings):
+        log = tmp_path / "calls"
+        for name, script in {
+            "sbatch": f'echo "${{*@Q}}" >>{log}; echo "$(grep -c . {log});a-cluster"',
+            "scontrol": f"echo '{config}'" if config else "exit 1",
+            "pse-dask": 'echo pse-dask "${*@Q}"',
+        }.items():
+            (tmp_path / name).write_text(f"#!/bin/bash\n{script}\n")
+            (tmp_path / name).chmod(0o755)
+        subprocess.run([CLUSTER / "slurm/array.sh", *arguments], env=env | settings, check=True)
+        return [shlex.split(line) for line in log.read_text().splitlines()]
+
+    def run(call, task=1):
+        script = [word for word in call if word.endswith("job.sbatch")]
+        command = ["bash", *call[call.index(*script) :]]
+        line = subprocess.check_output(command, env=env | {"SLURM_ARRAY_TASK_ID": str(task)})
+        return parse(shlex.split(line.decode()))
+
+    env = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    return submit, run
+
+
+def test_the_slurm_script_chains_three_jobs(slurm):
+    submit, run = slurm
     settings = {"TASKS": "3", "CPUS": "2", "WORK_FLAGS": "--retry-failed --image-timeout 9"}
-    subprocess.run(
-        [CLUSTER / "slurm/array.sh", "my maps.zarr", "photos/*.jpg", "--preset", "paper"],
-        env=os.environ | settings | {"PATH": f"{tmp_path}:{os.environ['PATH']}"},
-        check=True,
-    )
-    calls = [shlex.split(line) for line in log.read_text().splitlines()]
-    plan, work, reduce = (parse(call[call.index("pse-dask") :]) for call in calls)
+    calls = submit(None, "my maps.zarr", "photos/*.jpg", "--preset", "paper", **settings)
+    plan, work, reduce = map(run, calls)
     assert (list(plan["inputs"]), plan["preset"], plan["workers"]) == (["photos/*.jpg"], "paper", 6)
     assert plan["out"] == work["store"] == reduce["store"] == "my maps.zarr"
     assert (work["retry_failed"], work["image_timeout"]) == (True, 9)
     assert {"--dependency=afterok:1", "--array=1-3", "--cpus-per-task=2"} <= set(calls[1])
     assert "--dependency=afterok:1,afterany:2" in calls[2]
+
+
+@pytest.mark.parametrize(
+    ("config", "sizes"),
+    [
+        (None, [1000, 1000, 500]),
+        ("MaxArraySize            = 1001", [1000, 1]),
+        ("MaxArraySize            = 4", [3, 3]),
+        ("MaxArraySize = 90000\nSchedulerParameters = defer,max_array_tasks=5", [5, 2]),
+    ],
+)
+def test_the_slurm_script_splits_an_array_that_is_too_large(slurm, config, sizes):
+    submit, run = slurm
+    _, *arrays, reduce = submit(config, "maps.zarr", "photos", TASKS=str(sum(sizes)))
+    before = 0
+    for call, size in zip(arrays, sizes, strict=True):
+        assert f"--array=1-{size}" in call
+        for task in (1, size):
+            work = run(call, task)
+            assert (work["task_index"], work["task_count"]) == (before + task - 1, sum(sizes))
+        before += size
+    ids = ":".join(str(2 + number) for number in range(len(sizes)))
+    assert f"--dependency=afterok:1,afterany:{ids}" in reduce
 
 
 class BatchStandIn(BaseHTTPRequestHandler):
