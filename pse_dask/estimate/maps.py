@@ -27,17 +27,18 @@ def saliency_map(
     box: Box,
     preset: Preset,
     *,
-    q: float,
-    solver: str,
-    prior: NDArray[np.float32] | None,
-    features: Features | None,
-    shape: tuple[int, int],
+    q: float = 0.1,
+    solver: str = "pse",
+    prior: NDArray[np.float32] | None = None,
+    features: Features | None = None,
+    shape: tuple[int, int] | None = None,
 ) -> NDArray[np.uint8]:
     """Compute the map, of size `shape`, of an (H, W, 3) image with a photo in its `box`.
 
     `pse_dask.saliency` describes the rest.
     """
     height, width, _ = rgb.shape
+    shape = shape or (height, width)
     small = shrink(rgb, box, preset.pixels)
     if small.tobytes() == small[0, 0].tobytes() * (small.size // 3):  # flat: nothing stands out
         return np.zeros(shape, np.uint8)

@@ -23,6 +23,8 @@ class Preset:
     """Whether pixels of one colour share their saliency at the end. Not in the paper."""
     colour_floor: float = 1e-5
     """Added to the squared colour distance: differences well below it count as none."""
+    patches: int = 0
+    """About how many patches the model cuts a photo into. With 0 there is no model."""
 
 
 PRESETS: dict[str, Preset] = {
@@ -54,11 +56,23 @@ PRESETS: dict[str, Preset] = {
         symmetric=True,
         refine=False,
         colour_floor=1e-4,
+        patches=154,
+    ),
+    "fine": Preset(
+        pixels=120_000,
+        superpixels=(1600, 3200),
+        iterations=3,
+        compactness=20.0,
+        rings=(1, 2),
+        symmetric=True,
+        refine=False,
+        colour_floor=1e-4,
+        patches=600,
     ),
 }
 
 DEFAULT_MODEL = "facebook/dinov2-small"
-"""The source of the `semantic` preset's features."""
+"""The source of the features, for a preset that has `patches`."""
 
 SOLVERS: tuple[str, ...] = (
     "pse",

@@ -78,9 +78,11 @@ def saliency(
         raise ValueError(f"unknown solver {solver!r}; choose from {', '.join(SOLVERS)}")
     if not (isinstance(q, Real) and 0 < q < math.inf):
         raise ValueError(f"q must be a positive, finite number; got {q!r}")
-    needs_model = preset == "semantic" and features is None
+    recipe = PRESETS[preset]
+    needs_model = recipe.patches > 0 and features is None
     if model is not None and not needs_model:
-        raise ValueError("model goes with preset='semantic', and not with features of your own")
+        names = " or ".join(repr(name) for name, row in PRESETS.items() if row.patches)
+        raise ValueError(f"model goes with preset {names}, and not with features of your own")
     rgb = as_rgb(image)
     size = rgb.shape[0], rgb.shape[1]
     shape = size if shape is None else _as_shape(shape)
@@ -90,11 +92,12 @@ def saliency(
     box = find_photo(rgb) if prior is None else whole
     grid = None if features is None else Features(whole, as_features(features))
     if needs_model:
-        grid = Features(box, *load_model(model or DEFAULT_MODEL, device).describe(rgb[box.slices]))
+        seen = load_model(model or DEFAULT_MODEL, device).describe(rgb[box.slices], recipe.patches)
+        grid = Features(box, seen.features, seen.attention)
     return saliency_map(
         rgb,
         box,
-        PRESETS[preset],
+        recipe,
         q=float(q),
         solver=solver,
         prior=background,

@@ -59,7 +59,7 @@ def test_features_are_those_of_the_reference_model(folder, monkeypatch):
 
     from pse_dask.estimate.model import dinov2, linear
 
-    rows, columns = dinov2.patch_grid(300, 400)
+    rows, columns = dinov2.patch_grid(300, 400, 154)
     photo = np.array(Image.fromarray(skimage.data.coffee()).resize((14 * columns, 14 * rows)))
     pixels = (photo / 255 - [0.485, 0.456, 0.406]) / [0.229, 0.224, 0.225]
     reference = transformers.Dinov2Model.from_pretrained(folder, attn_implementation="eager")
@@ -84,14 +84,17 @@ def test_features_are_those_of_the_reference_model(folder, monkeypatch):
     gaze = output.attentions[10][0, :, 0, 1:]
     gaze = (gaze / gaze.mean(dim=1, keepdim=True)).mean(dim=0).view(rows, columns).numpy()
 
-    features, attention = loading.load_model(DEFAULT_MODEL, "cpu").describe(photo)
-    assert (features * expected).sum(axis=2).mean() / 2 > 0.98
-    assert np.corrcoef(attention.ravel(), gaze.ravel())[0, 1] > 0.95
+    seen = loading.load_model(DEFAULT_MODEL, "cpu").describe(photo, 154)
+    assert (seen.features * expected).sum(axis=2).mean() / 2 > 0.98
+    assert np.corrcoef(seen.attention.ravel(), gaze.ravel())[0, 1] > 0.95
 
     monkeypatch.setattr(linear, "has_int8", lambda: False)  # as on a GPU or on ARM
-    features, attention = loading._load.__wrapped__(str(folder), "cpu").describe(photo)
-    np.testing.assert_allclose(features, expected, atol=1e-4)
-    np.testing.assert_allclose(attention, gaze, atol=1e-2)
+    seen = loading._load.__wrapped__(str(folder), "cpu").describe(photo, 154)
+    np.testing.assert_allclose(seen.features, expected, atol=1e-4)
+    np.testing.assert_allclose(seen.attention, gaze, atol=1e-2)
+    np.testing.assert_allclose(
+        seen.tokens.reshape(-1, 384), output.hidden_states[10][0, 1:], atol=1e-2
+    )
 
 
 @needs_extra

@@ -6,6 +6,7 @@ reference in the tests.
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -18,12 +19,22 @@ from torch.nn import functional
 
 from pse_dask.estimate.model.linear import linear
 
-PATCHES = 154
-"""About how many patches a photo is cut into. The model's cost is in proportion."""
-
 # ImageNet's mean and deviation, which the model was trained with.
 _MEAN = 255 * np.array([0.485, 0.456, 0.406], np.float32)
 _DEVIATION = 255 * np.array([0.229, 0.224, 0.225], np.float32)
+
+
+@dataclass(frozen=True)
+class Description:
+    """What the model makes of a photo, on a grid of h × w patches."""
+
+    features: NDArray[np.float32]
+    """(h, w, 2 C): the keys of the last block but one, then the values of the block before it.
+    Each half has length 1."""
+    attention: NDArray[np.float32]
+    """(h, w): the class token's attention on those keys, with a mean of 1."""
+    tokens: NDArray[np.float32]
+    """(h, w, C): the tokens that those keys are made from, as they enter their block."""
 
 
 class Dinov2:
@@ -44,13 +55,9 @@ class Dinov2:
         )
 
     @torch.inference_mode()
-    def describe(self, rgb: NDArray[np.uint8]) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-        """Return the (h, w, C) features and the (h, w) attention of an (H, W, 3) photo.
-
-        The features are the keys of the last block but one and the values of the block before it,
-        each of length 1. The attention is the class token's on those keys, with a mean of 1.
-        """
-        grid = patch_grid(rgb.shape[0], rgb.shape[1])
+    def describe(self, rgb: NDArray[np.uint8], patches: int) -> Description:
+        """Cut an (H, W, 3) photo into about so many `patches`, and run the model on them."""
+        grid = patch_grid(rgb.shape[0], rgb.shape[1], patches)
         tokens = self._embed(rgb, *grid)
         for block in self._blocks:
             queries, keys, values = block.project(tokens)
@@ -60,8 +67,11 @@ class Dinov2:
         logits = (queries[:, :1] * keys[:, 1:]).sum(dim=-1) / math.sqrt(keys.shape[-1])
         attention = logits.softmax(dim=-1).mean(dim=0) * math.prod(grid)
         parts = [functional.normalize(_join_heads(part)[1:]) for part in (keys, values)]
-        features = torch.cat(parts, dim=1)
-        return features.view(*grid, -1).cpu().numpy(), attention.view(grid).cpu().numpy()
+        return Description(
+            features=torch.cat(parts, dim=1).view(*grid, -1).cpu().numpy(),
+            attention=attention.view(grid).cpu().numpy(),
+            tokens=tokens[1:].view(*grid, -1).cpu().numpy(),
+        )
 
     def _embed(self, rgb: NDArray[np.uint8], rows: int, columns: int) -> Tensor:
         side = self._patch
@@ -80,11 +90,11 @@ class Dinov2:
         return grid[0].flatten(1).T.contiguous()
 
 
-def patch_grid(height: int, width: int) -> tuple[int, int]:
-    """Return the rows and columns of about `PATCHES` patches, as square as may be."""
+def patch_grid(height: int, width: int, patches: int) -> tuple[int, int]:
+    """Return the rows and columns of about so many `patches`, as square as may be."""
     short, long = sorted((height, width))
-    across = max(1, round(math.sqrt(PATCHES * short / long)))
-    along = PATCHES // across
+    across = max(1, round(math.sqrt(patches * short / long)))
+    along = patches // across
     return (across, along) if height <= width else (along, across)
 
 
