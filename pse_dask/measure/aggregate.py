@@ -28,7 +28,7 @@ class Aggregate:
         """Sum the stored columns of n ≥ 0 scored images.
 
         `true_positives` and `false_positives` are (n, 256). `s_measure` and `weighted_f` are
-        (n,) and optional; with them the E-measure is reported too.
+        (n,) and optional; with them the E-measure and the IoU are reported too.
         """
         counts = Counts(_rows(columns["true_positives"]), _rows(columns["false_positives"]))
         if not counts.pixels.all():
@@ -47,6 +47,7 @@ class Aggregate:
             terms[name] = scores[~np.isnan(scores)]
         if "s_measure" in terms:
             terms["e_measure"] = counts.e_measure
+            terms["iou"] = counts.iou[has_object]
 
         sums = {
             "true_positives": counts.true_positives.sum(axis=0),
@@ -89,7 +90,8 @@ class Aggregate:
             "mse": self._mean("mse"),
             "mae": self._mean("mae"),
         }
-        scores |= {name: self._mean(name) for name in _STORED_SCORES if name in self.sums}
+        extras = (*_STORED_SCORES, "iou")
+        scores |= {name: self._mean(name) for name in extras if name in self.sums}
         if "e_measure" in curves:
             scores["max_e_measure"] = curves["e_measure"].max()
         evaluated = self._images("mae")

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 LEVELS = 256
+HALF = 128
+"""The threshold that makes a mask of a map."""
 BETA_SQUARED = 0.3
 
 Integers = NDArray[np.int64]
@@ -54,6 +56,12 @@ class Counts:
     @property
     def f_measure(self) -> Doubles:
         return f_measure(self.precision, self.recall)
+
+    @property
+    def iou(self) -> Doubles:
+        """Intersection over union of the mask and the pixels detected at τ = 128."""
+        hits, false_alarms = self.true_positives[..., HALF], self.false_positives[..., HALF]
+        return hits / np.maximum(self.objects[..., 0] + false_alarms, 1)
 
     @property
     def mae(self) -> Doubles:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pse_dask.jit import kernel
 from pse_dask.measure.confidence import confidence
-from pse_dask.measure.counts import LEVELS, Counts, Integers, area_under_roc
+from pse_dask.measure.counts import HALF, LEVELS, Counts, Integers, area_under_roc
 from pse_dask.measure.planes import Plane, plane
 from pse_dask.measure.structure import s_measure, weighted_f
 
@@ -34,7 +34,7 @@ def measure(
     detected = background + objects
     scores: dict[str, Any] = {
         "mean_saliency": int(detected[1:].sum()) / (255 * saliency.size),
-        "salient_area": int(detected[LEVELS // 2]) / saliency.size,
+        "salient_area": int(detected[HALF]) / saliency.size,
         "confidence": confidence(saliency, detected),
     }
     if mask is None:

@@ -66,6 +66,7 @@ def test_figures_follow_their_definitions(columns):
             "max_e_measure": np.mean(
                 [aggregate(columns, [row]).curves()["e_measure"] for row in range(IMAGES)], axis=0
             ).max(),
+            "iou": np.delete(hits[:, 128] / (hits[:, 0] + false_alarms[:, 128]), EMPTY).mean(),
             "empty_masks": 1,
             "full_masks": 1,
         }
@@ -85,7 +86,15 @@ def test_undefined_figures_are_none(columns, rows, undefined):
     scalars = aggregate(counts, rows).scalars()
     assert {name for name, value in scalars.items() if value is None} == undefined
     assert scalars["evaluated"] == len(rows)
-    assert "max_e_measure" not in scalars
+    assert not {"max_e_measure", "iou"} & scalars.keys()
+
+
+def test_iou_is_the_overlap_at_128_and_leaves_out_empty_masks():
+    saliency = np.array([[255, 128, 127, 128, 0]], np.uint8)
+    mask = np.array([[True, True, True, False, False]])
+    some, none = (Aggregate.of(measure(saliency, m, all_metrics=True)) for m in (mask, mask < 0))
+    assert some.merge(none).scalars()["iou"] == 2 / 4
+    assert none.scalars()["iou"] is None
 
 
 def test_sums_hold_a_billion_large_images():
