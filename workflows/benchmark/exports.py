@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from pse_dask.files import Storage
-from pse_dask.jobs.propose import cut_from_map
 from pse_dask.measure import scores
 from pse_dask.options import FORMATS
+from pse_dask.proposing import cut_from_map
 from pse_dask.records import Result, Source
 from pse_dask.settings import Settings
 from pse_dask.store.group import Group

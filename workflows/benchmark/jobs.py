@@ -2,6 +2,7 @@
 
 import random
 import shutil
+import sys
 from collections.abc import Callable
 from functools import cache, partial
 from importlib.util import find_spec
@@ -9,18 +10,30 @@ from pathlib import Path
 from statistics import median
 
 import pse_dask
+from pse_dask.estimate.presets import PRESETS
 from workflows.benchmark.meters import Usage, in_decodes, measure, show
-from workflows.benchmark.photos import Photos
+from workflows.benchmark.photos import RELEASE, Photos
 
-_WARM_UP, _FEW, _MANY, _VERY_MANY = 10, 2_000, 10_000, 100_000
+_WARM_UP, _FEW, _MANY = 10, 2_000, 10_000
 _WORKERS = 2
 
 
 def pipeline(photos: Photos) -> None:
-    for masks, label, target in ((False, "", "at most 4"), (True, " with masks", "at most 5")):
-        cost, usage = further_image(photos, partial(_two_workers, photos, masks), _FEW, _MANY)
-        show(f"run{label}, CPU of all processes for a further image", cost, "decodes", target)
+    for label, masks, flags, target in (
+        (" --map-side 96", False, ("--map-side", 96), "at most 1.7"),
+        (" with masks", True, (), "at most 3.5"),
+        ("", False, (), "at most 2.4"),
+    ):
+
+        def command(rows: int, released: bool = False) -> Usage:
+            return run(photos, rows, masks, _WORKERS, *flags, released=released)  # noqa: B023
+
+        before, _ = further_image(photos, partial(command, released=True), _FEW, _MANY)
+        cost, usage = further_image(photos, command, _FEW, _MANY)
+        show(f"run{label}, CPU for a further image", cost, "decodes", target)
+        show(f"    at {RELEASE}", before, "decodes")
         show("    a worker's peak memory", usage.worker_bytes / 1e6, "MB", "at most 1,000")
+        show("    the store, a row", folder_bytes(_store(photos, _MANY, masks)) / _MANY / 1e3, "KB")
 
     store = pse_dask.open_store(_store(photos, _MANY, False))
     picks = random.Random(0).sample(range(_MANY), len(photos.jpegs))
@@ -30,22 +43,25 @@ def pipeline(photos: Photos) -> None:
 
 def throughput(photos: Photos) -> None:
     """What one worker gets through with each preset, from files to a store."""
-    for preset, rows in (("fast", _MANY), ("paper", 1_000), ("semantic", 1_000)):
-        if preset == "semantic" and not find_spec("torch"):
+    for preset, rows in (("fast", _MANY), ("paper", 1_000), ("semantic", 500), ("fine", 150)):
+        if PRESETS[preset].patches and not find_spec("torch"):
             continue
         flags = () if preset == "fast" else ("--preset", preset)  # `scaling` shares fast's runs
         rate, many = _images_a_second(photos, rows, 1, *flags)
         show(f"run, {preset}: further images a second, one worker", rate)
         show("    its peak memory", many.worker_bytes / 1e6, "MB")
+        show("    the store, a row", folder_bytes(_store(photos, rows, False)) / rows / 1e3, "KB")
 
 
 def proposals(photos: Photos) -> None:
-    def propose(rows: int) -> Usage:
-        job(photos, rows, True, _WORKERS)
-        return measure("propose", _store(photos, rows, True))
+    def propose(rows: int, released: bool = False) -> Usage:
+        run(photos, rows, True, _WORKERS, released=released)
+        return measure("propose", _store(photos, rows, True), program=_program(photos, released))
 
-    cost, _ = further_image(photos, propose, _FEW, _MANY)
+    before, _ = further_image(photos, partial(propose, released=True), _FEW // 2, _MANY // 2)
+    cost, _ = further_image(photos, propose, _FEW // 2, _MANY // 2)
     show("propose with masks, CPU for a further image", cost, "decodes", "at most 2")
+    show(f"    at {RELEASE}", before, "decodes")
 
 
 def large_photos(photos: Photos) -> None:
@@ -68,16 +84,6 @@ def start_up(photos: Photos) -> None:
 def scaling(photos: Photos) -> None:
     one, two = (_images_a_second(photos, _MANY, workers)[0] for workers in (1, 2))
     show("two workers over one, for further images", two / one, "times", "at least 1.8")
-    many, very_many = (_two_workers(photos, False, rows) for rows in (_MANY, _VERY_MANY))
-    growth = (very_many.cpu / _VERY_MANY) / (many.cpu / _MANY)
-    show("CPU for each image at 100,000 over 10,000", growth, "times", "at most 1.1")
-    growth = very_many.client_bytes / many.client_bytes
-    show("    the client's and scheduler's peak memory", growth, "times")
-    show(
-        "    the store, for each image",
-        folder_bytes(_store(photos, _VERY_MANY, False)) / _VERY_MANY / 1e3,
-        "KB",
-    )
 
 
 def run(
@@ -87,12 +93,19 @@ def run(
     workers: int,
     *flags: object,
     env: dict[str, str] | None = None,
+    released: bool = False,
 ) -> Usage:
     """Run a new job of `rows` images."""
     store, manifest = _store(photos, rows, masks), photos.manifest(rows, masks=masks)
     shutil.rmtree(store, ignore_errors=True)
     flags += "--workers", workers, "--max-failure-rate", 0
-    return measure("run", manifest, "--out", store, *flags, env=env)
+    return measure(
+        "run", manifest, "--out", store, *flags, env=env, program=_program(photos, released)
+    )
+
+
+def _program(photos: Photos, released: bool) -> tuple[object, ...]:
+    return photos.released_python if released else sys.executable, "-P", "-m", "pse_dask"
 
 
 job = cache(run)  # several rows are worked out from the same runs

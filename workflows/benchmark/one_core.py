@@ -16,6 +16,7 @@ from PIL import Image
 import pse_dask
 from pse_dask import pipeline
 from pse_dask.estimate import maps
+from pse_dask.estimate.presets import PRESETS
 from pse_dask.files import File
 from pse_dask.measure.aggregate import Aggregate
 from pse_dask.measure.scores import measure
@@ -27,14 +28,19 @@ from workflows.benchmark.meters import BLOCK, cpu_seconds, in_decodes, show
 from workflows.benchmark.photos import Photos
 
 # Slow methods are timed on every so-many-th photo.
-_PRESETS = {"fast": (1, "at most 2"), "paper": (5, "at most 35"), "semantic": (10, "at most 100")}
+_PRESETS = {
+    "fast": (1, "at most 2"),
+    "paper": (5, "at most 18"),
+    "semantic": (10, "at most 100"),
+    "fine": (20, "at most 350"),
+}
 _COMPARED_EVERY = 10
 
 
 def presets(photos: Photos) -> None:
     for preset, (step, target) in _PRESETS.items():
-        if preset == "semantic" and not find_spec("torch"):
-            print("(semantic is left out: install its extra)")
+        if PRESETS[preset].patches and not find_spec("torch"):
+            print(f"({preset} is left out: install its extra)")
             continue
         estimate = partial(pse_dask.saliency, preset=preset)
         arrays = photos.arrays[::step]

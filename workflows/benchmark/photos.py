@@ -1,6 +1,9 @@
 """The benchmark's photos, and larger jobs made from them."""
 
 import io
+import subprocess
+import sys
+import tarfile
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import cycle, islice
@@ -13,6 +16,7 @@ from workflows.benchmark.meters import cpu_seconds, decode
 
 _TWELVE_MEGAPIXELS = (4000, 3000)
 _GRAIN = 3
+RELEASE = "323fe64"
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,24 @@ class Photos:
     @cached_property
     def arrays(self) -> list[np.ndarray]:
         return [np.asarray(Image.open(io.BytesIO(jpeg)).convert("RGB")) for jpeg in self.jpegs]
+
+    @cached_property
+    def released_source(self) -> Path:
+        """A folder that holds the package as it was released, taken from git."""
+        archive = ["git", "-C", Path(__file__).parents[2], "archive", RELEASE, "pse_dask"]
+        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(archive))) as files:
+            files.extractall(self.scratch / RELEASE, filter="data")
+        return self.scratch / RELEASE
+
+    @cached_property
+    def released_python(self) -> Path:
+        """This Python, with the same libraries, but with the release in place of today's code."""
+        script = self.scratch / f"python-{RELEASE}"
+        script.write_text(
+            f'#!/bin/sh\nPYTHONPATH="{self.released_source}" exec "{sys.executable}" "$@"\n'
+        )
+        script.chmod(0o755)
+        return script
 
     def mask_of(self, path: Path) -> Path:
         return self.folder / "masks" / f"{path.stem}.png"

@@ -1,17 +1,21 @@
-"""Millions of rows, and a slow object store."""
+"""Millions of rows."""
 
-import os
 import shutil
+import sys
 
 import pse_dask
 from workflows.benchmark.jobs import folder_bytes
-from workflows.benchmark.meters import Usage, measure, show
+from workflows.benchmark.meters import measure, show
 from workflows.benchmark.photos import Photos
 
 _MILLION = 1_000_000
-_SMALL_MAP_SIDE = 64
-_S3_ROWS = 10_000
-_LATENCY = 0.03
+_SMALL_MAP_SIDE = 96
+
+# The same rows as a manifest's, made a partition at a time.
+_PLAN_A_FRAME = """
+import sys, dask.dataframe, pse_dask
+pse_dask.plan(dask.dataframe.read_csv(sys.argv[1], blocksize="4MB"), sys.argv[2])
+"""
 
 
 def planning(photos: Photos) -> None:
@@ -27,6 +31,17 @@ def planning(photos: Photos) -> None:
     show("status of a million rows", measure("status", store).wall, "s", "at most 10")
 
 
+def data_frame(photos: Photos) -> None:
+    manifest = photos.manifest(_MILLION)
+    from_file = measure("plan", manifest, "--out", photos.scratch / "manifest.zarr")
+    program = sys.executable, "-c", _PLAN_A_FRAME
+    from_frame = measure(manifest, photos.scratch / "frame.zarr", program=program)
+    show("plan a manifest of a million rows", from_file.wall, "s")
+    show("    peak memory", from_file.total_bytes / 1e6, "MB")
+    show("the same from a Dask DataFrame", from_frame.wall / from_file.wall, "times", "at most 1.5")
+    show("    peak memory", from_frame.total_bytes / from_file.total_bytes, "times", "at most 1.5")
+
+
 def million(photos: Photos) -> None:
     store = photos.scratch / "million.zarr"
     usage = measure("run", photos.manifest(_MILLION), "--out", store, "--map-side", _SMALL_MAP_SIDE)
@@ -40,41 +55,3 @@ def million(photos: Photos) -> None:
     show("    peaks of all processes, added", usage.total_bytes / 1e6, "MB")
     show("    the store", folder_bytes(store) / 1e6, "MB")
     show("    status", measure("status", store).wall, "s", "at most 10")
-
-
-def object_store(photos: Photos) -> None:
-    # These need the extra `dev`, which the other parts do not.
-    from tests.support.proxy import at_random, proxy_to
-    from tests.support.s3 import ENVIRONMENT, Bucket, s3_server
-
-    os.environ.update(ENVIRONMENT)
-    with s3_server() as endpoint, proxy_to(endpoint) as proxy:
-        bucket = Bucket(endpoint)
-        bucket.upload(photos.folder / "images", "images")
-        # Otherwise moto sets the pace, and hides the delay as well as any prefetching could.
-        proxy.held = {f"/{bucket.bucket}/images/{p.name}": p.read_bytes() for p in photos.paths}
-        manifest = photos.manifest(_S3_ROWS)
-        manifest.write_text(manifest.read_text().replace(str(photos.folder), bucket.url))
-
-        def run(name: str, **env: str) -> Usage:
-            out = f"{bucket.url}/{name}.zarr"
-            env["AWS_ENDPOINT_URL"] = proxy.endpoint
-            return measure("run", manifest, "--out", out, "--max-failure-rate", 0, env=env)
-
-        run("warm-up")
-        for method in ("PUT", "GET"):
-            count = sum(request[0] == method for request in proxy.requests)
-            show(f"{method}s for 1,000 images, in a job of {_S3_ROWS:,}", 1000 * count / _S3_ROWS)
-        prompt = run("prompt")
-        show("    images a second, with the server on the same cores", _S3_ROWS / prompt.wall)
-        show("    CPU for each image, start-up included", 1e3 * prompt.cpu / _S3_ROWS, "ms")
-        proxy.delay = _LATENCY
-        kept = prompt.wall / run("slow").wall
-        show("speed with 30 ms added to each request", kept, "times", "at least 0.8")
-        proxy.delay, proxy.rule = 0, at_random(0.1)
-        faulty = run("faulty", PSE_DASK_RETRY_SECONDS="12")  # so that a stall costs 2 s
-        show(
-            "speed with 10% of requests failing; no image failed",
-            prompt.wall / faulty.wall,
-            "times",
-        )
