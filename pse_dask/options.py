@@ -67,6 +67,7 @@ MapSideOrKept = Annotated[int | None, Flag("The same as for run. A store's maps 
 
 Masks = Annotated[Location | None, _location("Score against these masks.", "Inputs")]
 AllMetrics = Annotated[bool, Flag("Add IoU, S-measure, E-measure and weighted F.", "Inputs")]
+MaskOrientation = Annotated[str | None, Flag("Masks were drawn on the upright photo (default), or on its raw pixels.", "Inputs", "upright|raw")]
 PathColumn = Annotated[str | None, Flag("A manifest's column of paths or images.", "Inputs")]
 KeyColumn = Annotated[str | None, Flag("A manifest's column of keys.", "Inputs")]
 MaskColumn = Annotated[str | None, Flag("A manifest's column of masks.", "Inputs")]
@@ -89,7 +90,10 @@ MaxMegabytes = Annotated[float, Flag("Refuse larger files.", "Failures")]
 MaxFailureRate = Annotated[float | None, Flag("Exit 3 if a larger share fails.", "Failures", default=0.05)]
 StorageOptions = Annotated[Mapping[str, Any] | None, Flag("For fsspec: for every URL, or those below a prefix.", None, "[PREFIX:]KEY=VALUE", list[str] | None, "storage_option")]
 
-Top = Annotated[int, Flag("Most proposals an image. Another number starts afresh.")]
+Top = Annotated[int | None, Flag("Most proposals an image. Default: 10, or 100 with --all-objects.")]
+AllObjects = Annotated[bool, Flag("Read the photos again, and find every object in each.")]
+Annotations = Annotated[Location | None, _location("Score against this COCO file's boxes.", metavar="FILE")]
+Replace = Annotated[bool, Flag("Let other proposals replace a large --all-objects pass.")]
 SkipMasks = Annotated[bool, Flag("Read no masks, and so measure no recall.")]
 
 Format = Annotated[str, Flag(f"One of {', '.join(FORMATS)}.")]

@@ -113,7 +113,8 @@ class Pipeline:
 
     def measure(self, image: Decoded, saliency: Map) -> Result:
         """Score the map as a reader will get it, at the photo's size, and pack it."""
-        from pse_dask.measure.scores import measure  # only the child process pays for Numba
+        from pse_dask.measure.enlarge import enlarge  # only the child process pays for Numba
+        from pse_dask.measure.scores import measure
 
         photo, result, truth = image.photo, image.fetched.result(), None
         result.height, result.width = photo.height, photo.width
@@ -124,34 +125,41 @@ class Pipeline:
             except ImageError as error:
                 result.mask_error = str(error)
 
-        enlarge = truth is not None or photo.height * photo.width <= _PIXELS_WORTH_ENLARGING
-        measured = resize(saliency, result.shape) if enlarge else saliency
+        whole = truth is not None or photo.height * photo.width <= _PIXELS_WORTH_ENLARGING
+        measured = enlarge(saliency, result.shape) if whole else saliency
         figures = measure(measured, truth, all_metrics=self.settings.all_metrics)
         stored = resize(saliency, fit(result.shape, self.settings.map_side))
         result.map_height, result.map_width = stored.shape
         return replace(result, stored_map=StoredMap.pack(stored, self.settings.map_side), **figures)
 
     def decode_mask(self, file: File, result: Result) -> Mask:
-        mask = decode_mask(file.data, result.shape, max_pixels=self.execution.max_pixels)
-        result.resized = mask.resized
+        """A mask may have been drawn before its photo was turned upright, or after."""
+        turn = result.orientation if self.settings.mask_orientation == "raw" else 1
+        limit = self.execution.max_pixels
+        mask = decode_mask(file.data, result.shape, max_pixels=limit, orientation=turn)
+        fits_both_ways = 1 < result.orientation <= (8 if result.height == result.width else 4)
+        result.resized, result.ambiguous_mask = mask.resized, fits_both_ways and not mask.oriented
         return mask
 
     def warm_up(self) -> None:
         """Compile or load all that `compute` needs, so that no image is timed or blamed for it."""
+        from pse_dask.measure.enlarge import enlarge
         from pse_dask.measure.scores import measure
 
         noise = np.random.default_rng(0).integers(0, 256, (96, 128, 3), np.uint8)
-        saliency = self.estimate(Photo(noise, 48, 64, 1))
+        saliency = enlarge(self.estimate(Photo(noise, 48, 64, 1)), (100, 130))
         measure(saliency, saliency > 127, all_metrics=self.settings.all_metrics)
 
 
-def fetch_for(shard: Shard, sources: Sequence[Source], execution: Execution) -> Iterator[Fetched]:
+def fetch_for(
+    shard: Shard, sources: Sequence[Source], execution: Execution, *, failed_before: bool = False
+) -> Iterator[Fetched]:
     """Fetch some of a shard's sources. The rest of the store tells an outage from bad files."""
     surroundings = Surroundings(
         shard.group.layout.input_folders,
         readable=shard.sources_read_before,
         untried=shard.sources_elsewhere,
-        failed_before=shard.have_failed(sources),
+        failed_before=failed_before or shard.have_failed(sources),
     )
     return fetch(
         sources, shard.group.storage, max_bytes=execution.max_bytes, surroundings=surroundings

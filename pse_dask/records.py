@@ -95,6 +95,7 @@ class Result:
     mask_error: str = ""
     mask_stamp: str = ""
     resized: bool = False
+    ambiguous_mask: bool = False
     true_positives: NDArray[np.integer] | None = None
     false_positives: NDArray[np.integer] | None = None
     mse: float = nan

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 T = TypeVar("T", bound="DataclassInstance")
 
 MAP_FILES = "files"
+MOST_PROPOSALS = 500  # a map has no more candidates, and every row has room for `top`
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Settings:
     model: str | None = None
     map_side: int = 640
     all_metrics: bool = False
+    mask_orientation: str = "upright"
     has_masks: bool = False
     # Set when maps are scored rather than computed: MAP_FILES, or the store that holds them.
     maps_from: str | None = None
@@ -38,10 +40,13 @@ class Settings:
         _require_one_of("preset", self.preset, presets.PRESETS)
         _require_one_of("solver", self.solver, presets.SOLVERS)
         _require_positive(q=self.q, map_side=self.map_side)
-        if self.preset == "semantic":
+        object.__setattr__(self, "mask_orientation", self.mask_orientation or "upright")
+        _require_one_of("mask-orientation", self.mask_orientation, ("upright", "raw"))
+        if presets.PRESETS[self.preset].patches:
             object.__setattr__(self, "model", resolve_model(self.model))
         elif self.model is not None:
-            raise UsageError("--model goes with --preset semantic")
+            with_model = (name for name, preset in presets.PRESETS.items() if preset.patches)
+            raise UsageError(f"--model goes with --preset {' or '.join(with_model)}")
 
     @property
     def scores_files(self) -> bool:
@@ -72,6 +77,28 @@ class Planning:
 
     def __post_init__(self) -> None:
         _require_positive(shard_size=self.shard_size)
+
+
+@dataclass(frozen=True)
+class Proposing:
+    """Which proposals to make, and what to score them against."""
+
+    top: int
+    all_objects: bool = False
+    model: str | None = None
+    annotations: str | None = None
+    skip_masks: bool = False
+    replace: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.top, int) or not 1 <= self.top <= MOST_PROPOSALS:
+            raise UsageError(
+                f"--top must be a whole number from 1 to {MOST_PROPOSALS}, not {self.top}"
+            )
+        if self.all_objects:
+            object.__setattr__(self, "model", resolve_model(self.model))
+        elif self.model is not None:
+            raise UsageError("--model goes with --all-objects")
 
 
 @dataclass(frozen=True)

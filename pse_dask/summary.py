@@ -104,6 +104,7 @@ class Totals:
             done=len(results) - len(failures),
             failed=len(failures),
             with_mask=sum(bool(result.mask_uri or result.mask_error) for result in results),
+            ambiguous_masks=sum(result.ambiguous_mask for result in scored),
             resized=sum(result.resized for result in scored),
         )
         names = SUMMED if any(result.s_measure >= 0 for result in scored) else SUMMED[:2]
@@ -117,7 +118,8 @@ class Totals:
     def scores(self) -> dict[str, int | float | None]:
         scores = self.aggregate.scalars()
         unscored = self.counts["done"] - int(scores["evaluated"] or 0)
-        return scores | {"unscored": unscored, "resized": self.counts["resized"]}
+        counted = {name: self.counts[name] for name in ("resized", "ambiguous_masks")}
+        return {**scores, "unscored": unscored, **counted}
 
     def summary(self) -> Summary:
         done, failed = self.counts["done"], self.counts["failed"]

@@ -3,7 +3,7 @@
     python -m workflows.proposal_dataset 's3://photos/shards/*.tar' s3://datasets/objects
 
 OUT gets the store, maps.zarr, and the data set, instances.json. Running it again resumes, takes
-in new shards and applies new filters, and computes no map twice.
+in new shards and applies new filters, and computes nothing twice. It needs the extra `semantic`.
 """
 
 import argparse
@@ -22,16 +22,16 @@ def build(
     out: str,
     client: Client | None = None,
     *,
-    top: int = 3,
-    min_confidence: float = 0.5,
-    min_score: float = 0.1,
+    top: int = 100,
+    min_confidence: float | None = None,
+    min_score: float = 0.5,
     storage_options: dict[str, Any] | None = None,
 ) -> pse_dask.Summary:
-    """Run, propose and export. Return the export's summary."""
+    """Run, find every object and export. Return the export's summary."""
     store, instances = (f"{out.rstrip('/')}/{name}" for name in ("maps.zarr", "instances.json"))
     shared: dict[str, Any] = {"client": client, "storage_options": storage_options}
     pse_dask.run(shards, store, **shared)
-    pse_dask.propose(store, top, **shared)
+    pse_dask.propose(store, top, all_objects=True, **shared)
     return pse_dask.export(
         store, instances, "coco", min_confidence=min_confidence, min_score=min_score, **shared
     )

@@ -19,6 +19,7 @@ def map_images(
     model: o.Model = None,
     map_side: o.MapSide = Settings.map_side,
     all_metrics: o.AllMetrics = False,
+    mask_orientation: o.MaskOrientation = None,
     path_column: o.PathColumn = None,
     key_column: o.KeyColumn = None,
     mask_column: o.MaskColumn = None,

@@ -1,5 +1,6 @@
 """From images to a store of maps and scores."""
 
+import logging
 import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -7,11 +8,18 @@ from typing import TYPE_CHECKING, Any
 from pse_dask import options as o
 from pse_dask.api.checks import FailureLimit, ignoring, warn_ignored
 from pse_dask.files import Storage
-from pse_dask.settings import MAP_FILES, Execution, Placement, Settings, take
+from pse_dask.settings import MAP_FILES, Execution, Placement, Proposing, Settings, take
 
 if TYPE_CHECKING:
     from pse_dask.summary import Summary
 
+log = logging.getLogger(__name__)
+
+_AMBIGUOUS = (
+    "%s photos are turned or mirrored by their EXIF, and their masks fit either way. If the masks "
+    "were drawn on the raw pixels, give --mask-orientation raw with a new --out (to `evaluate`, "
+    "which keeps the maps); --mask-orientation upright confirms the default"
+)
 _INTERNAL = ("has_masks", "maps_from")
 _METHOD = ("preset", "q", "solver", "model")
 
@@ -29,6 +37,7 @@ def run(
     model: o.Model = None,
     map_side: o.MapSide = Settings.map_side,
     all_metrics: o.AllMetrics = False,
+    mask_orientation: o.MaskOrientation = None,
     path_column: o.PathColumn = None,
     key_column: o.KeyColumn = None,
     mask_column: o.MaskColumn = None,
@@ -86,6 +95,7 @@ def evaluate(
     *,
     map_side: o.MapSideOrKept = None,
     all_metrics: o.AllMetrics = False,
+    mask_orientation: o.MaskOrientation = None,
     path_column: o.PathColumn = None,
     key_column: o.KeyColumn = None,
     mask_column: o.MaskColumn = None,
@@ -134,6 +144,7 @@ def plan(
     model: o.Model = None,
     map_side: o.MapSide = Settings.map_side,
     all_metrics: o.AllMetrics = False,
+    mask_orientation: o.MaskOrientation = None,
     path_column: o.PathColumn = None,
     key_column: o.KeyColumn = None,
     mask_column: o.MaskColumn = None,
@@ -152,12 +163,15 @@ def plan(
     """
     arguments = dict(locals())
     from pse_dask.jobs.cluster import Cluster
+    from pse_dask.jobs.forecast import announce
     from pse_dask.jobs.planning import Request, planned
     from pse_dask.store.counts import RowCounts
 
     request = Request.of(inputs, arguments)
     with Cluster(take(Placement, arguments)) as cluster, planned(request, cluster) as job:
-        return RowCounts.read(job.group).summary()
+        summary = RowCounts.read(job.group).summary()
+    announce(job.group.layout.settings, summary.total, summary.pending)
+    return summary
 
 
 def work(
@@ -216,10 +230,11 @@ def reduce(
 
 def status(store: o.Store, *, storage_options: o.StorageOptions = None) -> "Summary":
     """Show progress and the commonest failures, also while a job runs."""
+    from pse_dask.jobs.fold import up_to_date
     from pse_dask.store.counts import RowCounts
     from pse_dask.store.group import Group
 
-    return RowCounts.read(Group.open(store, Storage(storage_options))).summary()
+    return RowCounts.read(up_to_date(Group.open(store, Storage(storage_options)))).summary()
 
 
 def _run(inputs: o.Paths, arguments: Mapping[str, Any]) -> "Summary":
@@ -238,6 +253,10 @@ def _run(inputs: o.Paths, arguments: Mapping[str, Any]) -> "Summary":
     summary = run_pass(Compute(execution, True), partial(planned, request), placement)
     if request.inputs.planning.refresh:
         storage = request.inputs.storage
-        if top := Group.open(request.out, storage).layout.proposals_per_image:
-            run_pass(Propose(top, False, execution), held(request.out, storage), placement)
+        layout = Group.open(request.out, storage).layout
+        if layout.proposals_per_image:
+            again = Propose(Proposing(layout.proposals_per_image, layout.all_objects), execution)
+            run_pass(again, held(request.out, storage), placement)
+    if summary.scores.get("ambiguous_masks") and not arguments["mask_orientation"]:
+        log.warning(_AMBIGUOUS, f"{summary.ambiguous_masks:,}")
     return limit.check(summary)

@@ -3,42 +3,66 @@
 from typing import TYPE_CHECKING
 
 from pse_dask import options as o
-from pse_dask.api.checks import FailureLimit, ignoring
-from pse_dask.files import Storage
-from pse_dask.settings import Execution, Placement, take
+from pse_dask.api.checks import FailureLimit, ignoring, warn_ignored
+from pse_dask.files import Storage, absolute
+from pse_dask.settings import Execution, Placement, Proposing, take
 
 if TYPE_CHECKING:
     from pse_dask.summary import Summary
 
 
-@ignoring("device", "retry_failed", "image_timeout")
 def propose(
     store: o.Store,
-    top: o.Top = 10,
+    top: o.Top = None,
     client: o.Client = None,
     *,
+    all_objects: o.AllObjects = False,
+    annotations: o.Annotations = None,
     skip_masks: o.SkipMasks = False,
+    replace: o.Replace = False,
+    model: o.Model = None,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     scheduler_file: o.SchedulerFile = None,
+    device: o.Device = Execution.device,
+    retry_failed: o.RetryFailed = False,
+    image_timeout: o.ImageTimeout = Execution.image_timeout,
     max_megapixels: o.MaxMegapixels = Execution.max_megapixels,
     max_megabytes: o.MaxMegabytes = Execution.max_megabytes,
+    max_failure_rate: o.MaxFailureRate = None,
     storage_options: o.StorageOptions = None,
     progress: o.Watcher = None,
 ) -> "Summary":
     """Add ranked object boxes and masks to a store. Running it again resumes.
 
-    With masks, the summary holds the recalls, unless `skip_masks` leaves them unread.
+    A store holds one set of proposals: another `top` or another kind starts afresh.
+
+    Parameters
+    ----------
+    top
+        The most proposals for an image: by default 10, or 100 with `all_objects`.
+    all_objects
+        Find every object in the photos, rather than cut the most salient one from the maps. It
+        needs the `semantic` extra. Only photos that it cannot read count towards
+        `max_failure_rate`.
+    annotations
+        A COCO file to score the boxes against. Without one, the summary holds the recalls against
+        the store's masks, unless `skip_masks` leaves them unread.
     """
+    top = top if top is not None else 100 if all_objects else 10
+    annotations = None if annotations is None else absolute(annotations)
     arguments = dict(locals())
     from pse_dask.jobs.passes import held, run_pass
     from pse_dask.jobs.propose import Propose
 
-    task, placement = (
-        Propose(top, skip_masks, take(Execution, arguments)),
-        take(Placement, arguments),
-    )
-    return run_pass(task, held(store, Storage(storage_options)), placement)
+    for name in () if all_objects else ("device", "retry_failed", "image_timeout"):
+        if arguments[name] != getattr(Execution, name):
+            warn_ignored(name, "without --all-objects", stacklevel=3)
+    limit, placement = FailureLimit(max_failure_rate), take(Placement, arguments)
+    task = Propose(take(Proposing, arguments), take(Execution, arguments))
+    summary = run_pass(task, held(store, Storage(storage_options)), placement)
+    unreadable = summary.scores.get("unreadable", 0)
+    return limit.check(summary, unreadable, unreadable + summary.done)
 
 
 @ignoring("device", "retry_failed")

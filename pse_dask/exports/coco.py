@@ -1,10 +1,11 @@
 """Proposals as a COCO instances file.
 
-A piece has two lines for each image: its entry, and its annotations. Ids follow from the row
-and the rank, so workers need not agree on them, and no filter or split changes them.
+A piece has two lines for each image: its entry, and its annotations. Ids that did not come with the
+images follow from the row and the rank, so no filter or split changes them.
 """
 
 import json
+import logging
 import shutil
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -12,6 +13,8 @@ from dataclasses import dataclass
 from itertools import islice
 from tempfile import TemporaryFile
 from typing import Any, BinaryIO
+
+import numpy as np
 
 import pse_dask
 from pse_dask.exports.request import SIGNATURE, Request
@@ -21,15 +24,18 @@ from pse_dask.proposals.found import FoundObject
 from pse_dask.proposals.rle import compress, run_lengths
 from pse_dask.records import Result
 from pse_dask.store.proposals import read_proposals
-from pse_dask.store.shard import Shard
+from pse_dask.store.shard import Shard, all_sources
 from pse_dask.summary import Totals
+
+log = logging.getLogger(__name__)
 
 _CATEGORY = {"id": 1, "name": "object", "supercategory": "object"}
 
 
-@dataclass(frozen=True)
+@dataclass
 class CocoExport:
     request: Request
+    first_free_id: int | None = None  # set where the ids that came with the images are used
 
     @property
     def files(self) -> list[str]:
@@ -43,14 +49,22 @@ class CocoExport:
             self.request.require_replaceable(file)
 
     def prepare(self, staging: Staging) -> None:
-        """Workers need nothing but the store."""
+        if not self.request.group.layout.has_image_ids:
+            return
+        given = (source.image_id for source in all_sources(self.request.group))
+        ids = np.fromiter((number for number in given if number is not None), np.int64)
+        if len(np.unique(ids)) == len(ids):
+            self.first_free_id = int(ids.max(initial=0)) + 1
+        else:
+            log.warning("the store's COCO files share image ids, so the export numbers its rows")
 
     def export_shard(self, staging: Staging, shard: Shard, heartbeat: Heartbeat) -> Totals:
         rows = self.request.chosen(shard)
+        results = shard.results(rows, maps=not shard.group.layout.all_objects)
         counts: Counter[str] = Counter()
         with TemporaryFile() as piece:
-            for row, result in zip(rows, shard.results(rows), strict=True):
-                image_id, found = shard.rows[row] + 1, read_proposals(shard, row, result.stored_map)
+            for row, result, image_id in zip(rows, results, self._ids(shard, rows), strict=True):
+                found = read_proposals(shard, row, result.stored_map)
                 annotations = list(self._annotations(shard.rows[row], image_id, found))
                 piece.write(_json(_image(image_id, result)) + b"\n")
                 piece.write(b",".join(map(_json, annotations)) + b"\n")
@@ -66,6 +80,13 @@ class CocoExport:
                 share = images // len(files) + (part < images % len(files))
                 _write_document(document, islice(entries, share))
                 staging.publish(file, document)
+
+    def _ids(self, shard: Shard, rows: Sequence[int]) -> Iterator[int]:
+        for row, source in zip(rows, shard.sources(rows), strict=True):
+            if self.first_free_id and source.image_id is not None:
+                yield source.image_id
+            else:
+                yield shard.rows[row] + (self.first_free_id or 1)
 
     def _annotations(
         self, row: int, image_id: int, found: Sequence[FoundObject]

@@ -121,15 +121,14 @@ def _require_ready(request: Request) -> None:
     group, counts = request.group, RowCounts.read(request.group)
     if not _rows_to_look_at(request, counts):
         raise PseDaskError(f"{group.location} has no finished maps; `pse-dask status` says why")
-    top = group.layout.proposals_per_image
-    if request.needs_proposals and not top:
+    if request.needs_proposals and not group.layout.proposals_per_image:
         raise PseDaskError(
             f"{group.location} has no proposals; run `pse-dask propose {group.location}` first"
         )
     if request.needs_proposals and (lacking := counts.lacking_proposals()):
         raise PseDaskError(
             f"{sum(lacking.values()):,} maps have no proposals yet; "
-            f"run `pse-dask propose {group.location} --top {top}` first"
+            f"run `pse-dask propose {group.location} {group.layout.proposal_flags}` first"
         )
     if pending := counts.total(Status.PENDING):
         log.warning("the store is not finished: %s images have no map yet", f"{pending:,}")

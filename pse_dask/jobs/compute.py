@@ -7,6 +7,7 @@ import pse_dask
 from pse_dask.errors import PseDaskError
 from pse_dask.evaluation import pipeline_for
 from pse_dask.jobs.fold import is_reduced, reduce_store
+from pse_dask.jobs.forecast import announce
 from pse_dask.jobs.passes import Job, Task, Todo
 from pse_dask.jobs.progress import Heartbeat
 from pse_dask.settings import Execution
@@ -38,6 +39,8 @@ class Compute(Task):
     def prepare(self, job: Job, todo: Todo) -> None:
         """Note who computes, and withdraw the aggregate that is about to go out of date."""
         layout, version = job.group.layout, pse_dask.__version__
+        if todo and self.then_reduce:
+            announce(layout.settings, layout.rows, sum(todo.values()))
         noted = layout.runs and layout.runs[-1]["version"] == version and layout.aggregate is None
         if todo and not (noted and job.lease.share != WHOLE):  # a thousand array tasks are one run
             run = {"version": version, "started": datetime.now(UTC).isoformat(timespec="seconds")}

@@ -1,10 +1,10 @@
 """The reduce step: fold the stored counts into the data set's curves and scores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from operator import add
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from pse_dask.store.counts import RowCounts
 from pse_dask.store.group import Group
@@ -15,23 +15,35 @@ from pse_dask.summary import Totals
 if TYPE_CHECKING:
     from distributed import Client
 
+S = TypeVar("S")
+T = TypeVar("T")
+
 _SHARDS_IN_A_WAVE = 512
 
 
-def fold_shards(group: Group, total: Callable[[Shard], Totals], client: "Client | None") -> Totals:
-    """Add the shards' totals as a tree, on the cluster or else on this process's threads."""
+def fold(count: Callable[[S], T], shards: Sequence[S], nothing: T, client: "Client | None") -> T:
+    """Add the shards' counts as a tree, on the cluster or else on this process's threads."""
     from pse_dask.bags import bag_of  # `status` seldom folds, and should not wait for Dask
 
-    totals, shards = Totals(), group.layout.shards
+    total = nothing
     for start in range(0, len(shards), _SHARDS_IN_A_WAVE):
-        wave = shards[start : start + _SHARDS_IN_A_WAVE]
-        tree = bag_of(partial(_partition, total, group), wave, "fold").fold(add, split_every=8)
-        totals += tree.compute(scheduler=client or "threads")
-    return totals
+        counts = bag_of(partial(_partition, count), shards[start:][:_SHARDS_IN_A_WAVE], "fold")
+        total = add(total, counts.fold(add, split_every=8).compute(scheduler=client or "threads"))
+    return total
 
 
 def is_reduced(group: Group) -> bool:
-    return group.layout.aggregate is not None
+    """Whether the store has its aggregate, with all the figures that this release gives."""
+    aggregate = group.layout.aggregate
+    return aggregate is not None and ("iou" in aggregate or not group.layout.settings.all_metrics)
+
+
+def up_to_date(group: Group) -> Group:
+    """The store, with the figures that an earlier release left out. Nothing is written."""
+    if (aggregate := group.layout.aggregate) is None or is_reduced(group):
+        return group
+    scores = _totals(group, None).scores()
+    return replace(group, layout=replace(group.layout, aggregate={**scores, **aggregate}))
 
 
 def reduce_store(counts: RowCounts, client: "Client | None") -> RowCounts:
@@ -43,7 +55,7 @@ def reduce_store(counts: RowCounts, client: "Client | None") -> RowCounts:
         "failed": counts.total(Status.FAILED),
     }
     if group.layout.settings.has_masks:
-        totals = fold_shards(group, _stored_totals, client)
+        totals = _totals(group, client)
         scalars |= totals.scores()
         group.write_curves(totals.aggregate.curves())
     if scalars == group.layout.aggregate:
@@ -51,9 +63,13 @@ def reduce_store(counts: RowCounts, client: "Client | None") -> RowCounts:
     return replace(counts, group=group.save(aggregate=scalars))
 
 
-def _partition(total: Callable[[Shard], Totals], group: Group, number: int) -> list[Totals]:
-    return [total(Shard(group, number))]
+def _totals(group: Group, client: "Client | None") -> Totals:
+    return fold(partial(_stored_totals, group), group.layout.shards, Totals(), client)
 
 
-def _stored_totals(shard: Shard) -> Totals:
-    return Totals.of(shard.results(maps=False))
+def _stored_totals(group: Group, number: int) -> Totals:
+    return Totals.of(Shard(group, number).results(maps=False))
+
+
+def _partition(count: Callable[[S], T], shard: S) -> list[T]:
+    return [count(shard)]

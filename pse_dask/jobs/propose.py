@@ -3,132 +3,142 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
-from pse_dask.batches import batches
-from pse_dask.errors import ImageError, StorageError, UsageError
-from pse_dask.files import File
-from pse_dask.jobs.fold import fold_shards
+from distributed import Client
+
+from pse_dask.errors import PseDaskError, StorageError, UsageError
+from pse_dask.jobs.fold import fold
 from pse_dask.jobs.passes import Job, Task, Todo
 from pse_dask.jobs.progress import Heartbeat
 from pse_dask.pipeline import Pipeline, fetch_for
+from pse_dask.proposing import Proposer
 from pse_dask.records import Fetched, Result, Source
-from pse_dask.settings import Execution
+from pse_dask.settings import Execution, Proposing
 from pse_dask.store.counts import RowCounts
-from pse_dask.store.layout import Status
+from pse_dask.store.group import Group
+from pse_dask.store.layout import RecallCurve, Status
 from pse_dask.store.lease import Lease
-from pse_dask.store.proposals import ProposalRow, count_against_masks
+from pse_dask.store.proposals import MaskCounts, proposal_status
 from pse_dask.store.shard import Shard
 from pse_dask.store.writer import ShardWriter
-from pse_dask.summary import Summary, Totals
+from pse_dask.summary import Summary, Totals, commonest
 
 log = logging.getLogger(__name__)
 
-MOST_PROPOSALS = 500  # a map has no more candidates, and every row has room for `top`
+_COSTLY_PHOTOS = 10_000  # about an hour of a core, when all objects were sought
 
 
 @dataclass(frozen=True)
 class Propose(Task):
     """Fills in the rows that have a map and no proposals. The others stay pending."""
 
-    top: int
-    skip_masks: bool
+    proposing: Proposing
     execution: Execution
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.top, int) or not 1 <= self.top <= MOST_PROPOSALS:
-            raise UsageError(
-                f"--top must be a whole number from 1 to {MOST_PROPOSALS}, not {self.top}"
-            )
-
     def todo(self, job: Job) -> Todo:
-        maps = RowCounts.read(job.group)
-        return maps.shards_with(Status.DONE) if self._afresh(job) else maps.lacking_proposals()
+        group, maps = job.group, RowCounts.read(job.group)
+        if self.proposing.all_objects and group.layout.settings.scores_files:
+            raise UsageError("--all-objects needs photos, and this store was made from map files")
+        if self.proposing.annotations:  # now, so that a wrong file does not wait for the morning
+            from pse_dask.jobs.annotations import match_annotations
+
+            match_annotations(group, self.proposing.annotations)
+        if not self._afresh(job):
+            return maps.lacking_proposals(retry_failed=self.execution.retry_failed)
+        if group.layout.all_objects and not self.proposing.replace:
+            found = RowCounts.read(group, table=group.layout.proposals).total(Status.DONE)
+            if found > _COSTLY_PHOTOS:
+                raise PseDaskError(
+                    f"this would erase the objects found in {found:,} photos; give "
+                    f"`{group.layout.proposal_flags}` to keep them, or --replace"
+                )
+        return maps.shards_with(Status.DONE)
+
+    def model(self, job: Job) -> str | None:
+        return self.proposing.model
 
     def prepare(self, job: Job, todo: Todo) -> None:
         """The root names no proposals while the old ones go, so a crash cannot mix old and new."""
-        if not self._afresh(job):
-            return
-        if before := job.group.layout.proposals_per_image:
-            log.info("replacing the proposals made with --top %d", before)
-            job.group = job.group.save(root_only=True, proposals_per_image=None)
-        job.group.erase("proposals")  # also what a crash in this method left
-        job.group = job.group.save(proposals_per_image=self.top)
+        layout, wanted = job.group.layout, self.proposing
+        if self._afresh(job):
+            if layout.proposals_per_image:
+                log.info("replacing the proposals made with %s", layout.proposal_flags)
+                job.group = job.group.save(
+                    root_only=True, proposals_per_image=None, all_objects=False, recall=None
+                )
+            job.group.erase("proposals")  # also what a crash in this method left
+            job.group = job.group.save(
+                proposals_per_image=wanted.top, all_objects=wanted.all_objects
+            )
+        elif todo and layout.recall:
+            job.group = job.group.save(root_only=True, recall=None)
 
     def process(self, shard: Shard, lease: Lease, heartbeat: Heartbeat) -> Totals:
-        writer = ShardWriter(shard, shard.group.layout.proposals, retry_failed=False)
-        results = shard.results([row for row in writer.todo if shard.status[row] == Status.DONE])
-        for row in self._rows(shard, results):
-            writer.put(row.key, Status.DONE, row)
-            heartbeat.beat()
+        layout, wanted = shard.group.layout, self.proposing
+        writer = ShardWriter(shard, layout.proposals, self.execution.retry_failed)
+        rows = [row for row in writer.todo if shard.status[row] == Status.DONE]
+        results = shard.results(rows)
+        files = self._fetch(shard, results, failed_before=all(proposal_status(shard)[rows]))
+        proposer = Proposer(Pipeline(layout.settings, self.execution), wanted.top, wanted.model)
+        for row in proposer.rows({result.key: result for result in results}, files):
+            writer.put(row.key, Status.FAILED if row.failed else Status.DONE, row)
+            heartbeat.beat(failed=row.failed)
         writer.commit(lease)
         return Totals()
 
     def summarise(self, job: Job, todo: Todo, totals: Totals) -> Summary:
-        """By now every finished map has its proposals, so the counts are those of the maps."""
-        summary = RowCounts.read(job.group).summary(sum(todo.values()))
-        if summary.pending:
-            log.warning("%s images have no map yet; propose again later", f"{summary.pending:,}")
-        has_masks = job.group.layout.settings.has_masks
-        return replace(summary, scores=_recalls(job) if has_masks else {})
+        """A row is done if it has proposals, and has failed if its map or its photo has."""
+        maps = RowCounts.read(job.group).summary(sum(todo.values()))
+        if maps.pending:
+            log.warning("%s images have no map yet; propose again later", f"{maps.pending:,}")
+        proposed = RowCounts.read(job.group, table=job.group.layout.proposals)
+        lost = proposed.total(Status.FAILED)
+        return replace(
+            maps,
+            done=maps.done - lost,
+            failed=maps.failed + lost,
+            scores=self._scores(job) | ({"unreadable": lost} if self.proposing.all_objects else {}),
+            failures=commonest([*proposed.failures(), *maps.failures]),
+        )
 
     def _afresh(self, job: Job) -> bool:
-        return job.group.layout.proposals_per_image != self.top
+        stored, wanted = job.group.layout, self.proposing
+        return (stored.proposals_per_image, stored.all_objects) != (wanted.top, wanted.all_objects)
 
-    def _rows(self, shard: Shard, results: Sequence[Result]) -> Iterator[ProposalRow]:
-        """No sandbox is needed: the maps are our own, and the masks have been decoded before."""
-        by_key = {result.key: result for result in results}
-        pipeline = Pipeline(shard.group.layout.settings, self.execution)
-        for batch in batches(self._fetch(shard, results), megabytes=2):
-            rows = [cut_from_map(by_key[fetched.source.key], self.top) for fetched in batch]
-            for row, fetched in zip(rows, batch, strict=True):
-                if by_key[row.key].scored:
-                    _judge(row, fetched, by_key[row.key], pipeline)
-                yield row
-
-    def _fetch(self, shard: Shard, results: Sequence[Result]) -> Iterator[Fetched]:
-        read = not self.skip_masks
-        sources = [Source(r.key, "", r.mask_uri if r.scored and read else "") for r in results]
+    def _fetch(
+        self, shard: Shard, results: Sequence[Result], *, failed_before: bool
+    ) -> Iterator[Fetched]:
+        photos, masks = self.proposing.all_objects, not self.proposing.skip_masks
+        sources = [
+            Source(r.key, r.uri * photos, r.mask_uri * (masks and r.scored)) for r in results
+        ]
         try:
-            yield from fetch_for(shard, sources, self.execution)
+            yield from fetch_for(shard, sources, self.execution, failed_before=failed_before)
         except StorageError as error:
-            raise StorageError(f"{error} (--skip-masks proposes without the masks)") from None
+            cure = "" if photos else " (--skip-masks proposes without the masks)"
+            raise StorageError(f"{error}{cure}") from None
+
+    def _scores(self, job: Job) -> dict[str, int | float | None]:
+        """Against the annotations if there are any, and else against the store's masks."""
+        if location := self.proposing.annotations:
+            from pse_dask.jobs import annotations  # these bring Numba
+
+            truths = annotations.match_annotations(job.group, location)
+            found = annotations.score(job.group, truths, job.client)
+            top = job.group.layout.proposals_per_image
+            curve = RecallCurve(iou_50=found.recall(0.5)[:top], iou_70=found.recall(0.7)[:top])
+            if curve != job.group.layout.recall:
+                job.group = job.group.save(root_only=True, recall=curve)
+            return found.scores()
+        if not job.group.layout.settings.has_masks:
+            return {}
+        from pse_dask.proposals.recall import recall
+
+        sums = count_against_masks(job.group, job.client)
+        counts = {"evaluated": sums.evaluated, "unscored": sums.unscored, "objects": sums.objects}
+        return {**counts, **recall(sums.found, sums.objects)}
 
 
-def cut_from_map(result: Result, top: int) -> ProposalRow:
-    from pse_dask.proposals.boxes import propose  # a client has no use for Numba
-
-    assert result.stored_map
-    proposals = propose(result.stored_map.unpack(), top)
-    if result.stored_map.shape != result.shape:
-        proposals = [p.scaled(result.stored_map.shape, result.shape) for p in proposals]
-    return ProposalRow(
-        result.key,
-        box=[proposal.box for proposal in proposals],
-        score=[proposal.score for proposal in proposals],
-        level=[proposal.threshold for proposal in proposals],
-        seed=[proposal.seed for proposal in proposals],
-    )
-
-
-def _judge(row: ProposalRow, fetched: Fetched, result: Result, pipeline: Pipeline) -> None:
-    """Count the mask's objects that were found. A mask gone bad costs the count, not the boxes."""
-    from pse_dask.proposals.recall import count_found, objects_in
-
-    try:
-        if not isinstance(fetched.mask, File):
-            raise fetched.mask or ImageError("skipped")
-        objects = objects_in(pipeline.decode_mask(fetched.mask, result).pixels)
-    except ImageError as error:
-        row.error = f"mask {error}"
-    else:
-        row.objects, row.found = len(objects), count_found(row.box, objects)
-
-
-def _recalls(job: Job) -> dict[str, int | float | None]:
-    from pse_dask.proposals.recall import recall
-
-    counts = fold_shards(job.group, count_against_masks, job.client).counts
-    found = [[counts[f"found {iou} {within}"] for within in range(3)] for iou in range(2)]
-    return {name: counts[name] for name in ("evaluated", "unscored", "objects")} | recall(
-        found, counts["objects"]
-    )
+def count_against_masks(group: Group, client: Client | None) -> MaskCounts:
+    return fold(partial(MaskCounts.of, group), group.layout.shards, MaskCounts(), client)

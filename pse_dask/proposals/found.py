@@ -32,3 +32,11 @@ class FoundObject:
         for axis, length in enumerate(self.photo_shape):
             mask = mask.repeat(np.diff(edges(mask.shape[axis], length)), axis)
         return mask
+
+
+def box_of(mask: NDArray[np.bool_], photo_shape: tuple[int, int]) -> tuple[int, int, int, int]:
+    """The box of a mask that is not empty, once that is enlarged to the photo's size."""
+    rows, columns = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
+    top, bottom = edges(mask.shape[0], photo_shape[0])[[rows[0], rows[-1] + 1]].tolist()
+    left, right = edges(mask.shape[1], photo_shape[1])[[columns[0], columns[-1] + 1]].tolist()
+    return left, top, right - left, bottom - top

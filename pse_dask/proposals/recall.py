@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pse_dask.proposals.regions import Integers, find_regions, overlap
+from pse_dask.measure.counts import Integers
+from pse_dask.proposals.regions import find_regions, overlap
 
 BUDGETS = (1, 5, 10)
 OVERLAPS = (0.5, 0.7)

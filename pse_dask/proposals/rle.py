@@ -1,4 +1,4 @@
-"""COCO's compressed run-length encoding, of a mask that is enlarged on the way."""
+"""COCO's compressed run-length encoding."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,3 +39,20 @@ def compress(runs: Runs) -> str:
 def edges(old: int, new: int) -> NDArray[np.int64]:
     """For each edge between `old` pixels, the first of `new` pixels whose centre is past it."""
     return (2 * np.arange(old + 1) * new + old - 1) // (2 * old)
+
+
+def encode(mask: NDArray[np.bool_]) -> str:
+    """The `counts` of an (h, w) mask."""
+    return compress(run_lengths(mask, (mask.shape[0], mask.shape[1])))
+
+
+def decode(counts: str, shape: tuple[int, int]) -> NDArray[np.bool_]:
+    """The mask that `encode` was given."""
+    letters = np.frombuffer(counts.encode(), np.uint8).astype(np.int64) - ord("0")
+    is_last = letters < 0b100000
+    starts = np.flatnonzero(np.r_[True, is_last[:-1]])
+    places = np.arange(len(letters)) - starts[np.cumsum(is_last) - is_last]
+    groups = (letters & 0b11111) - 32 * (is_last & (letters >= 16))
+    runs = np.add.reduceat(groups << 5 * places, starts)
+    runs[1::2], runs[2::2] = runs[1::2].cumsum(), runs[2::2].cumsum()
+    return np.repeat(np.arange(len(runs)) % 2 == 1, runs).reshape(shape, order="F")

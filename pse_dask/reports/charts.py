@@ -120,6 +120,21 @@ def draw_histograms(entries: Sequence[Entry]) -> list[Chart]:
     return charts
 
 
+def draw_recall(boxes: Sequence[int], recalls: Sequence[Sequence[float]], of: str) -> Chart:
+    """The share of objects found against the number of boxes, at overlaps of 0.5 and 0.7."""
+    with _axes(4, 3, margins=(0.13, 0.15, 0.96, 0.96)) as axes:
+        for recall, overlap, colour in zip(recalls, (0.5, 0.7), COLOURS, strict=False):
+            marker = "o" if len(boxes) <= 10 else None
+            axes.plot(boxes, recall, color=colour, marker=marker, label=f"IoU ≥ {overlap}")
+        axes.set(xscale="log", ylim=(0, 1), xlabel="Boxes for each photo", ylabel="Recall")
+        axes.set_xticks([n for n in (1, 2, 5, 10, 20, 50, 100) if n <= boxes[-1]])
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.minorticks_off()
+        axes.grid()
+        axes.legend(loc="lower right")
+        return Chart("recall.svg", f"Recall of {of}", _svg(axes))
+
+
 def tabulate_curves(entries: Sequence[Entry]) -> bytes:
     """A row for each store and threshold. A value that is undefined is left empty."""
     curves = [_curves(entry) for entry in entries]

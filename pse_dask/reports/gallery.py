@@ -1,47 +1,29 @@
 """A few telling images: photo, mask, and each store's map. No other map is read."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
-import imageio.v3 as imageio
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image
 
-from pse_dask.decode.masks import decode_mask
-from pse_dask.decode.photos import decode_photo
-from pse_dask.errors import ImageError, StorageError
-from pse_dask.fetch.sources import fetch
-from pse_dask.records import Result, Source
+from pse_dask.records import Result
 from pse_dask.reports.entries import Entry
 from pse_dask.reports.measures import OF_AN_IMAGE
+from pse_dask.reports.thumbnails import (
+    SIDE,
+    Example,
+    Thumbnails,
+    Tile,
+    mask_pixels,
+    photo_pixels,
+    webp,
+)
 from pse_dask.scaling import fit
-from pse_dask.settings import Execution
 from pse_dask.store.reader import Store
 from pse_dask.store.shard import results_in
 
-_SIDE = 320
-_LIMITS = Execution()
-
 Ids = NDArray[np.uint64]
-_Decoder = Callable[[bytes], NDArray[np.uint8]]
-
-
-@dataclass(frozen=True)
-class Tile:
-    """A small picture as WebP, or the reason that there is none."""
-
-    caption: str
-    picture: bytes | str
-    score: float | None = None
-    colour: str | None = None
-
-
-@dataclass(frozen=True)
-class Example:
-    key: str
-    tiles: list[Tile]
 
 
 @dataclass(frozen=True)
@@ -52,7 +34,7 @@ class Gallery:
     shelves: dict[str, list[Example]]
 
 
-def hang(cohort: Sequence[Entry], count: int, seed: int) -> Gallery:
+def gallery_of(cohort: Sequence[Entry], count: int, seed: int) -> Gallery:
     """Choose up to `count` images for each shelf, by the scores of the cohort's leader."""
     leader = cohort[0]
     # Without a mask that holds an object there is no F, and the map's own confidence stands in.
@@ -60,9 +42,9 @@ def hang(cohort: Sequence[Entry], count: int, seed: int) -> Gallery:
     ids = leader.ids[np.isfinite(leader.figures[figure])]
     shared = reduce(np.intersect1d, (entry.ids for entry in cohort), ids)
     ids = shared if len(shared) else ids
-    curator = _Curator(cohort, figure)
+    examples = _Examples(cohort, figure)
     shelves = {
-        title: [curator.example(image) for image in chosen]
+        title: [examples.example(image) for image in chosen]
         for title, chosen in _choose(cohort, ids, figure, count, seed).items()
         if len(chosen)
     }
@@ -100,14 +82,13 @@ def _figure_of(entry: Entry, figure: str, ids: Ids) -> NDArray[np.float32]:
     return values
 
 
-class _Curator:
-    """Makes the tiles of one cohort. A photo or mask that is out of reach costs only its tile."""
+class _Examples:
+    """Makes the tiles of one cohort."""
 
     def __init__(self, cohort: Sequence[Entry], figure: str) -> None:
         self._stores = {entry: Store(entry.group) for entry in cohort}
         self._figure = figure
-        self._storage = cohort[0].group.storage
-        self._unreachable: dict[str, str] = {}
+        self._thumbnails = Thumbnails(cohort[0].group.storage)
 
     def example(self, image: np.uint64) -> Example:
         found = {entry: int(entry.ids.searchsorted(image)) for entry in self._stores}
@@ -119,12 +100,14 @@ class _Curator:
             return next(results_in(entry.group, range(row, row + 1), maps=False))
 
         result, tiles = result_of(leader), []
-        size = fit(result.shape, _SIDE)
+        size = fit(result.shape, SIDE)
         if any(entry.has_photos for entry in self._stores):
             uris = (result_of(entry).uri for entry in places if entry.has_photos)
-            tiles.append(Tile("photo", self._file(uris, _photo, size)))
+            tiles.append(Tile("photo", self._thumbnails.first(uris, photo_pixels, size)))
         if leader.evaluated:
-            tiles.append(Tile("mask", self._file([result.mask_uri], _mask, size)))
+            raw = leader.group.layout.settings.mask_orientation == "raw"
+            decode = partial(mask_pixels, orientation=result.orientation if raw else 1)
+            tiles.append(Tile("mask", self._thumbnails.first([result.mask_uri], decode, size)))
         tiles += [self._map(entry, places.get(entry), size) for entry in self._stores]
         return Example(result.key, tiles)
 
@@ -134,45 +117,4 @@ class _Curator:
             return Tile(caption, "not in this store", colour=entry.colour)
         saliency = self._stores[entry].read(int(entry.rows[place]), enlarge=False)
         score = entry.figures[self._figure][place] if self._figure in entry.figures else np.nan
-        return Tile(
-            caption, _webp(saliency, size), None if np.isnan(score) else score, entry.colour
-        )
-
-    def _file(self, uris: Iterable[str], decode: _Decoder, size: tuple[int, int]) -> bytes | str:
-        """The first of these files that can be shown."""
-        reason = "none"
-        for uri in filter(None, uris):
-            try:
-                pixels = decode(self._read(uri))
-            except (ImageError, StorageError) as error:
-                reason = "moved or deleted" if str(error).startswith("not found") else str(error)
-            else:
-                return _webp(pixels, size)
-        return reason
-
-    def _read(self, uri: str) -> bytes:
-        # Each attempt on a server that is down waits out all of its retries, so one is enough.
-        server = "/".join(uri.split("/")[:3])
-        if server in self._unreachable:
-            raise StorageError(self._unreachable[server])
-        try:
-            [fetched] = fetch([Source(uri, uri)], self._storage, max_bytes=_LIMITS.max_bytes)
-        except StorageError:
-            self._unreachable[server] = f"cannot reach {server}"
-            raise
-        return fetched.file().data
-
-
-def _photo(data: bytes) -> NDArray[np.uint8]:
-    return decode_photo(data, min_pixels=_SIDE**2, max_pixels=_LIMITS.max_pixels).pixels
-
-
-def _mask(data: bytes) -> NDArray[np.uint8]:
-    return decode_mask(data, None, max_pixels=_LIMITS.max_pixels).pixels * np.uint8(255)
-
-
-def _webp(pixels: NDArray[np.uint8], size: tuple[int, int]) -> bytes:
-    small = Image.fromarray(pixels).resize(size[::-1], Image.Resampling.HAMMING, reducing_gap=2)
-    return imageio.imwrite(
-        "<bytes>", np.asarray(small), plugin="pillow", extension=".webp", quality=80, method=1
-    )
+        return Tile(caption, webp(saliency, size), None if np.isnan(score) else score, entry.colour)

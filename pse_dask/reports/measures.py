@@ -18,6 +18,7 @@ OF_A_SET = {
     "mae": Measure("MAE", "the mean absolute error", lower_is_better=True),
     "max_f_per_image": Measure("Max mean F", "the best mean of each image’s F, as in PySODMetrics"),
     "max_f_pooled": Measure("Max pooled F", "the best F of all images’ pixel counts together"),
+    "iou": Measure("IoU", "the mean intersection over union of the pixels at 128 or above"),
     "s_measure": Measure("S-measure", "the structure measure"),
     "max_e_measure": Measure("Max E", "the best mean enhanced-alignment measure"),
     "weighted_f": Measure("Weighted F", "F with errors weighted by where they lie"),

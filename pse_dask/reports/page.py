@@ -14,8 +14,9 @@ from pse_dask.reports import bootstrap
 from pse_dask.reports.charts import COLOURS, draw_curves, draw_histograms, tabulate_curves
 from pse_dask.reports.cohorts import compare, form_cohorts
 from pse_dask.reports.entries import Entry
-from pse_dask.reports.gallery import hang
+from pse_dask.reports.gallery import gallery_of
 from pse_dask.reports.measures import OF_A_SET
+from pse_dask.reports.objects import GOOD_SCORE, show_objects
 from pse_dask.store.group import Group
 from pse_dask.store.layout import Status
 
@@ -70,7 +71,10 @@ def write_report(
         curves=charts,
         curves_csv=table,
         histograms=draw_histograms(entries),
-        galleries=[hang(cohort, examples, seed) for cohort in cohorts if examples],
+        galleries=[gallery_of(cohort, examples, seed) for cohort in cohorts if examples],
+        objects=[
+            show_objects(e, examples, seed) for e in entries if e.group.layout.proposals_per_image
+        ],
         seed=seed,
     )
     storage.write(out, page.encode(errors="backslashreplace"))
@@ -115,6 +119,7 @@ def _template() -> jinja2.Template:
     }
     environment.globals |= {
         "CURVES_CSV": CURVES_CSV,
+        "GOOD_SCORE": GOOD_SCORE,
         "Status": Status,
         "bootstrap": bootstrap,
         "version": pse_dask.__version__,

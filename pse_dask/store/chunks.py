@@ -29,7 +29,7 @@ def encode(values: np.ndarray) -> bytes:
 
 def decode(data: bytes, column: Column) -> np.ndarray:
     if column.dtype == "str":
-        return _TEXT.decode(ZSTD.decode(data))
+        return _TEXT.decode(ZSTD.decode(data)).reshape(-1, *column.dimensions.values())
     values = np.frombuffer(ZSTD.decode(data), np.dtype(column.dtype).newbyteorder("<"))
     return values.reshape(-1, *column.dimensions.values()).astype(column.dtype)
 

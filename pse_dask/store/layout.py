@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypedDict
 
 import numpy as np
 
@@ -57,6 +57,7 @@ _SCORES = {
     **dict.fromkeys(("true_positives", "false_positives"), _CURVE),
     "resized": _FLAG,
     "mask_stamp": _TEXT,
+    "ambiguous_mask": _FLAG,
     "mask_error": _TEXT,
 }
 _LATER_SCORES = dict.fromkeys(("s_measure", "max_e_measure", "weighted_f"), _FIGURE)
@@ -74,6 +75,13 @@ class Table:
         return f"{self.prefix}status"
 
 
+class RecallCurve(TypedDict):
+    """The share of annotated objects that the first 1, 2, 3... boxes find, at two overlaps."""
+
+    iou_50: list[float]
+    iou_70: list[float]
+
+
 @dataclass(frozen=True)
 class Layout:
     """A store's description of itself: the attributes of its root."""
@@ -88,6 +96,8 @@ class Layout:
     # The reduce step's scalars. None until it has run, and again once rows change.
     aggregate: Mapping[str, Any] | None = None
     proposals_per_image: int | None = None
+    all_objects: bool = False  # the proposals were found in the photos, not cut from the maps
+    recall: RecallCurve | None = None
     has_image_ids: bool = False
 
     @property
@@ -120,12 +130,22 @@ class Layout:
             "count": _COUNT,
             "box": Column("uint32", ranks | {"xywh": 4}),
             "score": Column("float64", ranks),
-            "level": Column("uint8", ranks),
-            "seed": Column("uint32", ranks | {"xy": 2}),
         }
+        if self.all_objects:
+            columns |= {"mask": Column("str", ranks), "mask_shape": Column("uint32", {"hw": 2})}
+        else:
+            columns |= {
+                "level": Column("uint8", ranks),
+                "seed": Column("uint32", ranks | {"xy": 2}),
+            }
         if self.settings.has_masks:
             columns |= {"objects": _COUNT, "found": Column("uint32", {"iou": 2, "within": 3})}
         return Table("proposals/", {f"proposals/{n}": c for n, c in columns.items()})
+
+    @property
+    def proposal_flags(self) -> str:
+        """How to ask for the proposals that the store has."""
+        return f"{'--all-objects ' * self.all_objects}--top {self.proposals_per_image}"
 
     @cached_property
     def columns(self) -> dict[str, Column]:
