@@ -1,65 +1,103 @@
 """Members' uris to their bytes, with neighbours read together."""
 
 from collections.abc import Iterable, Iterator
-from tarfile import BLOCKSIZE
+from itertools import groupby
+from typing import NamedTuple, cast
 
-from pse_dask.containers.tar import extract
-from pse_dask.containers.uris import Member, from_uri
+from pse_dask.containers import tar, zip
+from pse_dask.containers.uris import Cell, Member, TarMember, Unreadable, ZipMember, from_uri
 from pse_dask.errors import ImageError, TooLargeError
-from pse_dask.files import File, Storage, overlapped, stamp
+from pse_dask.files import File, Storage, overlapped
 
 _RUN_BYTES = 8 * 2**20  # the most that one read of neighbouring members spans
 _GAP_BYTES = 2**20  # reading through this much is cheaper than another request
+_FAULTS = (FileNotFoundError, PermissionError, ImageError)
+
+
+class _Part(NamedTuple):
+    """A member of an archive, and the bytes to read for it or the reason not to."""
+
+    member: Member
+    span: range
+    refusal: ImageError | None = None
 
 
 def container_of(uri: str) -> str | None:
     """The location of the file that holds this member, or None if the uri is a whole file's."""
     source = from_uri(uri)
-    return source.archive if isinstance(source, Member) else None
+    return None if isinstance(source, str) else source.container
 
 
 def read_members(
     uris: Iterable[str], storage: Storage, *, max_bytes: int
 ) -> Iterator[File | Exception]:
     """Yield each member in order, or its own fault: one of those that `Storage.read` names."""
+    members = cast(Iterable[Member], map(from_uri, uris))
+    for table, same in groupby(members, lambda m: isinstance(m, Cell) and m.container):
+        if table:
+            from pse_dask.containers.row_groups import read_cells  # imports pyarrow
 
-    def read(run: list[Member]) -> list[File | Exception]:
+            yield from read_cells(cast(list[Cell], list(same)), storage, max_bytes)
+        else:
+            yield from _read_archives([_part(member, max_bytes) for member in same], storage)
+
+
+def _part(member: Member, max_bytes: int) -> _Part:
+    try:
+        if isinstance(member, TarMember):
+            TooLargeError.check(tar.size_of(member), max_bytes)
+            return _Part(member, tar.span_of(member))
+        if isinstance(member, ZipMember):
+            TooLargeError.check(member.size, max_bytes)
+            TooLargeError.check(member.packed - _GAP_BYTES, max_bytes)  # packing can add a little
+            return _Part(member, zip.span_of(member))
+        raise ImageError(cast(Unreadable, member).reason)
+    except ImageError as error:
+        return _Part(member, range(0), error)
+
+
+def _read_archives(parts: list[_Part], storage: Storage) -> Iterator[File | Exception]:
+    def read(run: list[_Part]) -> bytes | Exception:
         try:
-            TooLargeError.check(_size(run[0]), max_bytes)
-            block = storage.read(run[0].archive, range(run[0].start, run[-1].stop))
-        except (FileNotFoundError, PermissionError, ImageError) as error:
-            return [error] * len(run)
-        found = ((member, extract(member, block, run[0].start)) for member in run)
-        return [
-            data if isinstance(data, Exception) else File(data, stamp(len(data), member.checksum))
-            for member, data in found
-        ]
+            span = range(run[0].span.start, run[-1].span.stop)
+            return run[0].refusal or storage.read(run[0].member.container, span)
+        except _FAULTS as error:
+            return error
 
-    if runs := list(_group(uris, max_bytes)):
-        for files in overlapped(runs[0][0].archive, read, runs, at_once=8):
-            yield from files
+    runs = list(_runs(parts))
+    blocks = overlapped(parts[0].member.container, read, runs, at_once=8)
+    for run in runs:
+        block, start = next(blocks), run[0].span.start
+        for member, span, _ in run:  # inflated only now, so that reading ahead stays small
+            if isinstance(block, Exception):
+                yield block
+            else:
+                yield _extract(member, block[span.start - start : span.stop - start], storage)
 
 
-def _group(uris: Iterable[str], max_bytes: int) -> Iterator[list[Member]]:
-    run: list[Member] = []
-    for member in map(from_uri, uris):
-        assert isinstance(member, Member)
-        if run and not _continues(run, member, max_bytes):
+def _extract(member: Member, block: bytes, storage: Storage) -> File | Exception:
+    try:
+        if isinstance(member, ZipMember):
+            return zip.extract(member, block, storage)
+        return tar.extract(cast(TarMember, member), block)
+    except _FAULTS as error:
+        return error
+
+
+def _runs(parts: list[_Part]) -> Iterator[list[_Part]]:
+    run: list[_Part] = []
+    for part in parts:
+        if run and not _continues(run[0], run[-1], part):
             yield run
             run = []
-        run.append(member)
-    if run:
-        yield run
+        run.append(part)
+    yield run
 
 
-def _continues(run: list[Member], member: Member, max_bytes: int) -> bool:
+def _continues(first: _Part, last: _Part, part: _Part) -> bool:
     return (
-        member.archive == run[0].archive
-        and 0 <= member.start - run[-1].stop <= _GAP_BYTES
-        and member.stop - run[0].start <= _RUN_BYTES
-        and max(_size(member), _size(run[0])) <= max_bytes  # one past the limit is refused alone
+        part.member.container == first.member.container
+        and not (part.refusal or first.refusal)
+        and last.span.start <= part.span.start <= last.span.stop + _GAP_BYTES
+        and last.span.stop <= part.span.stop <= first.span.start + _RUN_BYTES
     )
-
-
-def _size(member: Member) -> int:
-    return member.stop - member.start - BLOCKSIZE

@@ -1,8 +1,6 @@
 """Tar archives, read in place: list the members once, then read each by its byte range."""
 
-import logging
 import os
-import posixpath
 import re
 import tarfile
 import zlib
@@ -11,11 +9,10 @@ from tarfile import BLOCKSIZE
 from typing import BinaryIO
 
 from pse_dask.containers import names
-from pse_dask.containers.uris import Member, printable
+from pse_dask.containers.entries import CHANGED, TRUNCATED, Container, Entry, Note, tidy
+from pse_dask.containers.uris import TarMember, printable
 from pse_dask.errors import ImageError, PseDaskError
-from pse_dask.files import Storage
-
-log = logging.getLogger(__name__)
+from pse_dask.files import File, Storage, stamp
 
 _NAME, _SIZE, _CHECKSUM, _TYPE = slice(0, 100), slice(124, 136), slice(148, 156), slice(156, 157)
 _MAGIC, _PREFIX = slice(257, 263), slice(345, 500)
@@ -31,32 +28,33 @@ class _DamagedError(Exception):
     """No header can be read at this offset."""
 
 
-def list_members(archive: str, storage: Storage) -> Iterator[tuple[str, str]]:
-    """Stream (name, uri) for the images of `archive`, in file order.
+def list_members(archive: Container, storage: Storage) -> Iterator[Entry | Note]:
+    """Stream the images in file order.
 
     A damaged archive ends with a row that fails, so that the loss shows in the store: the image
     that was cut, or else a row that stands for the rest.
     """
-    with storage.open(archive) as file:
+    location = archive.location
+    with archive.open(storage) as file:
         length = file.seek(0, os.SEEK_END)
         file.seek(0)
         if file.read(8).startswith(_COMPRESSED):
             raise PseDaskError(
-                f"{printable(archive)} is compressed, so it cannot be read in place; decompress it"
+                f"{printable(location)} is compressed, so it cannot be read in place; decompress it"
             )
         stop = 0
         try:
             for name, header, start, size in _entries(file):
                 if _is_image(name, file, size):
                     stop = start + BLOCKSIZE + size
-                    member = Member(archive, start, stop, zlib.crc32(header))
-                    yield printable(posixpath.normpath(name).lstrip("/")), member.uri
+                    member = TarMember(location, start, stop, zlib.crc32(header))
+                    yield Entry(tidy(name), member.address, stamp_of(member))
         except _DamagedError as damage:
             offset = min(damage.args[0], length)
-            log.warning("%s is cut short or damaged at byte %d", printable(archive), offset)
+            yield Note(f"is cut short or damaged at byte {offset}")
             if stop <= length:
-                name = f"(rest of {posixpath.basename(archive)} from byte {offset})"
-                yield printable(name), Member(archive, offset, offset, 0).uri
+                name = f"(rest of {archive.name} from byte {offset})"
+                yield Entry(name, TarMember(location, offset, offset, 0).address)
 
 
 def _entries(file: BinaryIO) -> Iterator[tuple[str, bytes, int, int]]:
@@ -115,24 +113,36 @@ def _name(header: bytes) -> bytes:
 
 
 def _is_image(name: str, file: BinaryIO, size: int) -> bool:
-    if not names.is_image(name) and (
-        names.has_extension(name)
-        or not names.starts_like_image(file.read(min(size, names.SIGNATURE_BYTES)))
-    ):
-        return False
-    return not names.is_junk(name)
+    return not names.is_junk(name) and (
+        names.is_image(name)
+        or (
+            names.may_hide_image(name)
+            and names.starts_like_image(file.read(min(size, names.SIGNATURE_BYTES)))
+        )
+    )
 
 
-def extract(member: Member, block: bytes, block_start: int) -> bytes | ImageError:
-    """Cut `member` out of `block`, which was read from its archive at `block_start`."""
-    start, stop = member.start - block_start, member.stop - block_start
-    header = block[start : start + BLOCKSIZE]
-    if start == stop:
-        return ImageError("damaged archive: the members from here on could not be listed")
+def size_of(member: TarMember) -> int:
+    return member.stop - member.start - BLOCKSIZE
+
+
+def stamp_of(member: TarMember) -> str:
+    return stamp(size_of(member), member.checksum)
+
+
+def span_of(member: TarMember) -> range:
+    return range(member.start, member.stop)
+
+
+def extract(member: TarMember, block: bytes) -> File:
+    """Take `member` from the bytes of its span."""
+    header = block[:BLOCKSIZE]
+    if member.start == member.stop:
+        raise ImageError("damaged archive: the members from here on could not be listed")
     if len(header) == BLOCKSIZE and zlib.crc32(header) != member.checksum:
-        return ImageError("archive changed: it was rewritten after planning")
-    if len(block) < stop:
-        return ImageError("truncated archive: it ends before this member does")
+        raise ImageError(CHANGED)
+    if len(block) < member.stop - member.start:
+        raise ImageError(TRUNCATED)
     if header[_TYPE] in _LINK_TYPES:
-        return ImageError("link in an archive: pack it with `tar -h --hard-dereference`")
-    return block[start + BLOCKSIZE : stop]
+        raise ImageError("link in an archive: pack it with `tar -h --hard-dereference`")
+    return File(block[BLOCKSIZE:], stamp_of(member))

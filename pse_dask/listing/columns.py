@@ -2,10 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from pse_dask.containers import names
+from pse_dask.containers.entries import ManifestColumns
 from pse_dask.containers.uris import printable
+
+SAMPLE_ROWS = 200
 
 # Each line is tried before the next, so `path` wins over the `url` that a photo once came from.
 _PATH_NAMES = (
@@ -18,13 +21,14 @@ _KEY_NAMES = (re.compile(r"key"),)
 _MASK_NAMES = (re.compile(r"(mask|gt|groundtruth)(file)?(path|name|ur[il])?"),)
 
 
-@dataclass(frozen=True)
-class ManifestColumns:
-    """The names of a manifest's columns. None means: guess."""
+class Row(NamedTuple):
+    """The cells of a manifest's row that matter, as they are written."""
 
-    path: str | None = None
-    key: str | None = None
-    mask: str | None = None
+    number: int  # in the file
+    path: str
+    key: str
+    mask: str
+    image_id: int | None = None
 
 
 class ManifestError(Exception):
@@ -33,7 +37,7 @@ class ManifestError(Exception):
 
 def looks_like_path(cell: object) -> bool:
     return isinstance(cell, str) and (
-        names.is_image(cell.strip()) or names.is_tar(cell.strip()) or "://" in cell
+        names.is_image(cell.strip()) or names.is_container(cell.strip()) or "://" in cell
     )
 
 
@@ -92,3 +96,21 @@ def _plain(name: str) -> str:
 
 def _listed(header: Sequence[str]) -> str:
     return printable(", ".join(" ".join(name.split())[:40] for name in header[:20]))
+
+
+def as_row(number: int, path: object, key: object, mask: object) -> Row:
+    return Row(number, _text(path, number), _text(key, number), _text(mask, number))
+
+
+def _text(cell: object, number: int) -> str:
+    if isinstance(cell, str):
+        return cell
+    if cell is None or cell != cell:  # pandas writes NaN for what is missing
+        return ""
+    if isinstance(cell, bytes):
+        return cell.decode(errors="surrogateescape")
+    if isinstance(cell, dict) and "path" in cell and not cell.get("bytes"):
+        return _text(cell["path"], number)  # Hugging Face's image, stored as a reference
+    if isinstance(cell, dict | list):
+        raise ManifestError(f"row {number} has a {type(cell).__name__} where a name should be")
+    return str(cell)

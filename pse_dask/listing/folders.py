@@ -1,57 +1,81 @@
-"""The images and tar archives below a folder, in the same order on a disk and on S3."""
+"""The images and containers below a folder, in the same order on a disk and on S3."""
 
 import logging
 import os
-import posixpath
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from itertools import islice
+from itertools import compress, islice
 
 from pse_dask.containers import names
-from pse_dask.containers.uris import printable
+from pse_dask.containers.uris import printable, to_uri
 from pse_dask.errors import ImageError, StorageError
-from pse_dask.files import Storage, is_local, join
+from pse_dask.files import Storage, is_local, join, overlapped
 from pse_dask.listing.globs import Glob
+from pse_dask.records import Source
 
 log = logging.getLogger(__name__)
 
+EXPORT_MARKER = ".pse-dask-export"
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _BATCH = 1024
-_REQUESTS_AT_ONCE = 16
+# img2dataset leaves a table of captions beside each tar. They are not worth a request each.
+_IN_ORDER = """
+SELECT path, stamp FROM files WHERE path NOT IN (
+    SELECT CAST(substr(path, 1, length(path) - 4) || '.parquet' AS BLOB) FROM files
+    WHERE substr(path, -4) = CAST('.tar' AS BLOB)
+) ORDER BY path
+"""
 
 
-def list_files(glob: Glob, storage: Storage, exclude: Sequence[Glob] = ()) -> Iterator[str]:
-    """Stream the sorted relative paths of the images and tars that `glob` matches.
+def list_files(
+    glob: Glob, storage: Storage, exclude: Sequence[Glob], *, stamps: bool, skip_exports: bool
+) -> Iterator[Source]:
+    """Stream the images and containers that `glob` matches, sorted by their relative paths.
 
     Whatever of `exclude` lies strictly inside the folder is left out, and so are zarr stores.
     """
     fence = _Fence(glob.folder, exclude)
-    if is_local(glob.folder):
-        paths = _walk_local(glob, fence, "", (os.path.realpath(glob.folder),))
+    local = is_local(glob.folder)
+    if local:
+        found = ((path, "") for path in _walk_local(glob, fence, "", (_real(glob.folder),)))
     else:
-        paths = _walk_remote(glob.folder, fence, storage)
-    ordered = _sorted(path for path in paths if glob.matches(path) and not names.is_junk(path))
-    ordered = (path for path in ordered if not fence.keeps_out(path))
+        found = storage.walk(glob.folder)
+    found = fence.watch(found, skip_exports=skip_exports)
+    ordered = _sorted(
+        file for file in found if glob.matches(file[0]) and not names.is_junk(file[0])
+    )
+    ordered = (file for file in ordered if not fence.keeps_out(file[0]))
 
-    def holds_image(path: str) -> bool:
-        return has_image_content(join(glob.folder, path), storage)
+    def examine(file: tuple[str, str]) -> bool:
+        return has_image_content(join(glob.folder, file[0]), storage)
 
     passed_over, example = 0, ""
-    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-        look = map if is_local(glob.folder) else pool.map
-        while batch := list(islice(ordered, _BATCH)):
-            unknown = [path for path in batch if not names.has_extension(path)]
-            images = dict(zip(unknown, look(holds_image, unknown), strict=True))
-            for path in batch:
-                if names.is_image(path) or names.is_tar(path) or images.get(path):
-                    yield path
-                else:
-                    passed_over, example = passed_over + 1, example or printable(path)
+    while batch := list(islice(ordered, _BATCH)):
+        unknown = [file for file in batch if not names.has_extension(file[0])]
+        images = set(compress(unknown, overlapped(glob.folder, examine, unknown)))
+        for path, stamp in batch:
+            if names.is_image(path) or names.is_container(path) or (path, stamp) in images:
+                location = join(glob.folder, path)
+                stamp = look_at(location, storage) if stamps and local else stamp
+                yield Source(printable(path), to_uri(location), stamp=stamp)
+            else:
+                passed_over, example = passed_over + 1, example or printable(path)
     if passed_over:
         message = "passed over %d file(s) in %s that are not images, such as %s"
         log.info(message, passed_over, printable(glob.folder), example)
+
+
+def look_at(location: str, storage: Storage) -> str:
+    """Return a file's stamp, or nothing if it cannot be had."""
+    try:
+        return storage.stamp(location)
+    except (FileNotFoundError, PermissionError, ImageError):
+        return ""
+    except StorageError:
+        if is_local(location):  # a circular link, say, which fails as a row
+            return ""
+        raise
 
 
 def has_image_content(location: str, storage: Storage) -> bool:
@@ -83,6 +107,19 @@ class _Fence:
 
     def add(self, path: str, glob: Glob | None = None) -> None:
         self._globs.setdefault(path, []).append(glob or Glob(path))
+
+    def watch(
+        self, files: Iterable[tuple[str, str]], *, skip_exports: bool
+    ) -> Iterator[tuple[str, str]]:
+        """Note the markers among `files`. They may come late, so ask only once all have passed."""
+        for file in files:
+            folder, _, name = file[0].rpartition("/")
+            if name in _ZARR_MARKERS:
+                self.add(folder)
+            elif name == EXPORT_MARKER and skip_exports:
+                self.add(folder, Glob(folder, ["**", "*.png"]))
+            if name != EXPORT_MARKER:
+                yield file
 
     def closes(self, real_folder: str) -> bool:
         return real_folder in self._elsewhere
@@ -127,19 +164,11 @@ def _walk_local(glob: Glob, fence: _Fence, prefix: str, trail: tuple[str, ...]) 
         raise StorageError(f"cannot list {folder}: {error.strerror}") from None
 
 
-def _walk_remote(folder: str, fence: _Fence, storage: Storage) -> Iterator[str]:
-    for path, _ in storage.walk(folder):
-        parent, name = posixpath.split(path)
-        if name in _ZARR_MARKERS:  # comes after the store's chunks, but before the sort is over
-            fence.add(parent)
-        yield path
-
-
-def _sorted(paths: Iterable[str]) -> Iterator[str]:
-    """Sort on disk, by bytes as S3 does."""
+def _sorted(files: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]:
+    """Sort (path, stamp) on disk, by bytes as S3 does."""
     with closing(sqlite3.connect("", check_same_thread=False)) as database:
-        database.execute("CREATE TABLE files (path BLOB)")
-        encoded = ((path.encode(errors="surrogateescape"),) for path in paths)
-        database.executemany("INSERT INTO files VALUES (?)", encoded)
-        for (path,) in database.execute("SELECT path FROM files ORDER BY path"):
-            yield path.decode(errors="surrogateescape")
+        database.execute("CREATE TABLE files (path BLOB, stamp TEXT)")
+        encoded = ((path.encode(errors="surrogateescape"), stamp) for path, stamp in files)
+        database.executemany("INSERT INTO files VALUES (?, ?)", encoded)
+        for path, stamp in database.execute(_IN_ORDER):
+            yield path.decode(errors="surrogateescape"), stamp

@@ -1,128 +1,164 @@
-"""A manifest's cells to the keys and locations of photos and masks."""
+"""A manifest's cells to the keys and uris of photos and masks."""
 
 import logging
 import os
 import posixpath
-from collections.abc import Callable, Iterable, Iterator
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import partial
+from itertools import chain, islice
+from typing import Self
 
-from pse_dask.containers.uris import printable
+from pse_dask.containers import names
+from pse_dask.containers.entries import ManifestColumns
+from pse_dask.containers.uris import native, printable
 from pse_dask.errors import PseDaskError, StorageError
-from pse_dask.files import Storage, absolute, is_local, join
-from pse_dask.listing.columns import ManifestColumns, ManifestError
-from pse_dask.listing.tables import Row, is_manifest, read_table
+from pse_dask.files import Storage, absolute, is_local
+from pse_dask.listing.addresses import RefusedError, follow, is_from_the_web, require_server
+from pse_dask.listing.columns import ManifestError, Row
+from pse_dask.listing.members import Members
+from pse_dask.listing.places import Inside, below, locate, name_of, parent
+from pse_dask.listing.roots import likely_roots
+from pse_dask.listing.spelling import Spelling
+from pse_dask.listing.tables import read_table
+from pse_dask.records import Source
 
-__all__ = ["ManifestColumns", "is_manifest", "read_manifest"]
+__all__ = ["Manifest", "ManifestColumns"]
 
 log = logging.getLogger(__name__)
 
-# fmt: off
-_CODE_PAGES = (
-    "utf-8",  # with its stray bytes kept, for a list of names that are themselves not UTF-8
-    "cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "cp950", "cp850",
-    "mac_roman",
-)
-# fmt: on
+_PROBED_ROWS = 3
 
 
-def read_manifest(
-    location: str, storage: Storage, columns: ManifestColumns
-) -> Iterator[tuple[str, str, str]]:
-    """Stream (key, photo location, mask location or "") in file order."""
-    rows = partial(read_table, location, storage, columns)
-    return resolve(rows, printable(location), posixpath.dirname(location), storage)
+class Manifest:
+    """Reads the rows of one manifest. What the file does not say, its first paths settle."""
 
-
-def resolve(
-    rows: Callable[[Callable[[str], bool]], Iterable[Row]], name: str, folder: str, storage: Storage
-) -> Iterator[tuple[str, str, str]]:
-    """The same for any `rows`, which is told how to see whether a path exists."""
-    paths = _Paths(folder, storage)
-    without_path, first_without = 0, ""
-    try:
-        for number, path, key, mask in rows(paths.exists):
-            try:
-                cells = path + key + mask
-                if not (cells.isascii() and cells.isprintable()):
-                    path, key, mask = paths.repair(path, key, mask)
-                path, key, mask = path.strip(), key.strip(), mask.strip()
-                if path:
-                    tidy, photo = paths.resolve(path)
-                    if "://" in key:
-                        absolute(key)  # refuses a credential
-                    yield key or tidy, photo, mask and paths.resolve(mask)[1]
-                else:
-                    without_path, first_without = without_path + 1, first_without or str(number)
-            except StorageError:
-                raise
-            except (ManifestError, PseDaskError) as error:
-                raise ManifestError(f"row {number}: {error}") from None
-    except ManifestError as error:
-        raise PseDaskError(f"{name}: {error}") from None
-    if without_path:
-        message = "%s: passed over %d row(s) with no path, first row %s"
-        log.warning(message, name, without_path, first_without)
-
-
-class _Paths:
-    """Reads the paths of one manifest. What a file does not say, the first odd path settles."""
-
-    def __init__(self, folder: str, storage: Storage) -> None:
-        self._storage = storage
-        self._folder = folder
-        # ".." leaves the folder that a link leads to, not the one that holds the link.
-        self._real_folder = os.path.realpath(folder) if is_local(folder) else folder
-        self._code_page: str | None = None
+    def __init__(self, name: str, folder: str, storage: Storage, members: Members) -> None:
+        self._name, self._storage, self._members = name, storage, members
+        self._folders = [folder]  # where relative paths may start, the likeliest first
+        self._from_the_web = False
         self._backslash_separates: bool | None = None
+        self._spelling = Spelling(self._exists)
+        self._counts: Counter[str] = Counter()  # of the rows that deserve each warning
+        self._first_rows: dict[str, int] = {}
 
-    def resolve(self, path: str) -> tuple[str, str]:
+    @classmethod
+    def at(cls, location: str, storage: Storage, members: Members, root: str | None) -> Self:
+        manifest = cls(printable(location), parent(location), storage, members)
+        manifest._folders = likely_roots(parent(location), name_of(location), root)
+        manifest._from_the_web = is_from_the_web(location)
+        return manifest
+
+    def read(self, location: str, columns: ManifestColumns) -> Iterator[Source]:
+        return self.sources(read_table(location, self._storage, columns, self._exists))
+
+    def sources(self, rows: Iterable[Row]) -> Iterator[Source]:
+        """Stream the sources in order. A row that cannot be followed is passed over alone."""
+        refusal, found = "", False
+        try:
+            head = list(islice(rows := iter(rows), _PROBED_ROWS))
+            self._settle_folder(head)
+            for row in chain(head, rows):
+                try:
+                    if source := self._source(row):
+                        found = True
+                        yield source
+                except RefusedError as error:
+                    refusal = refusal or f"row {row.number}: {error}"
+                    self._note(row, f"passed over {{}} row(s), first row {{}}: {error}")
+                except ManifestError as error:
+                    raise ManifestError(f"row {row.number}: {error}") from None
+            if refusal and not found:
+                raise ManifestError(refusal)
+        except ManifestError as error:
+            raise PseDaskError(f"{self._name}: {error}") from None
+        for warning, count in self._counts.items():
+            log.warning("%s: %s", self._name, warning.format(count, self._first_rows[warning]))
+
+    def _source(self, row: Row) -> Source | None:
+        cells = row.path + row.key + row.mask
+        if not (cells.isascii() and cells.isprintable()):
+            row, stray = self._spelling.repair(row)
+            if stray:
+                self._note(row, "{} key(s) or mask(s) are not valid UTF-8, first in row {}")
+        path, key, mask = row.path.strip(), row.key.strip(), row.mask.strip()
+        if not path:
+            self._note(row, "passed over {} row(s) with no path, first row {}")
+            return None
+        tidy, location = self._resolve(path)
+        if "://" in key:
+            try:
+                absolute(key)
+            except PseDaskError as error:  # a credential
+                raise RefusedError(error) from None
+        uri, stamp = self._members.resolve(location)
+        mask_uri, mask_stamp = self._members.resolve(mask and self._resolve(mask)[1])
+        return Source(printable(key or tidy), uri, mask_uri, "", row.image_id, stamp, mask_stamp)
+
+    def _note(self, row: Row, warning: str) -> None:
+        self._counts[warning] += 1
+        self._first_rows.setdefault(warning, row.number)
+
+    def _settle_folder(self, head: list[Row]) -> None:
+        """Keep the first folder that has one of the first files or, for COCO, that exists."""
+        paths = [row.path.strip().replace("\\", "/") for row in head]
+        paths = [path for path in paths if path and path[0] not in "/~" and "://" not in path]
+        if paths and len(self._folders) > 1:
+            holding = (f for f in self._folders if any(self._is_in(f, path) for path in paths))
+            existing = (f for f in self._folders[1:] if self._is_there(f) == "folder")
+            is_coco = head[0].image_id is not None
+            self._folders = [next(chain(holding, existing if is_coco else (), self._folders))]
+            if is_coco and not any(self._is_in(self._folders[0], path) for path in paths):
+                example, folder = printable(paths[0]), printable(self._folders[0])
+                log.warning("%s is not in %s; --root says where the images are", example, folder)
+        del self._folders[1:]
+
+    def _exists(self, path: str) -> bool:
+        return any(self._is_in(folder, path) for folder in self._folders)
+
+    def _is_in(self, folder: str, path: str) -> bool:
+        with suppress(RefusedError, ValueError):
+            return self._is_there(self._locate(path.strip(), folder)[1]) == "file"
+        return False
+
+    def _is_there(self, location: str) -> str | None:
+        if inside := Inside.parse(location):
+            return "file" if self._members.find(inside) else None
+        if "\0" in location or (not is_local(location) and printable(location) != location):
+            return None
+        try:
+            return self._storage.kind(location)
+        except StorageError:
+            if names.is_web_address(location):  # a dead link is no outage
+                return None
+            raise
+
+    def _resolve(self, path: str) -> tuple[str, str]:
         """Return `path` tidied, and the location that it stands for."""
-        if "\\" in path:
+        if "\\" in path and not names.is_web_address(path):
             if self._backslash_separates is None:
-                self._backslash_separates = self._storage.kind(self._locate(path)[1]) is None
+                self._backslash_separates = not self._exists(path)
             if self._backslash_separates:
                 path = path.replace("\\", "/")
-        return self._locate(path)
+        tidy, location = self._locate(path, self._folders[0])
+        return tidy, location if path.isascii() else self._in_either_form(location)
 
-    def exists(self, path: str) -> bool:
-        return path.isprintable() and self._storage.kind(self._locate(path.strip())[1]) == "file"
-
-    def repair(self, *cells: str) -> list[str]:
-        """Decode cells that are not UTF-8, and refuse those that cannot be names."""
-        if any("\0" in cell or "\n" in cell.strip() for cell in cells):
-            raise ManifestError("a cell holds a line break or a zero byte; is a quote left open?")
-        if all(printable(cell) == cell for cell in cells):
-            return [cell.lstrip("\ufeff") for cell in cells]  # joined files keep their marks
-        raw = [cell.encode(errors="surrogateescape") for cell in cells]
-        self._code_page = self._code_page or self._find_code_page(raw[0], raw[2])
-        if self._code_page is None:
-            example = next(printable(cell) for cell in cells if printable(cell) != cell)
-            example = posixpath.basename(example.partition("?")[0])  # never a credential
-            raise ManifestError(f"{example} is not UTF-8; save the manifest as UTF-8")
-        return [cell.decode(self._code_page, "surrogateescape") for cell in raw]
-
-    def _find_code_page(self, *paths: bytes) -> str | None:
-        """Return the code page in which one of `paths` names a file that exists."""
-        for path in (path for path in paths if not path.isascii()):
-            for code_page in _CODE_PAGES:
-                with suppress(UnicodeError):
-                    errors = "surrogateescape" if code_page == "utf-8" else "strict"
-                    name = path.decode(code_page, errors).strip().replace("\\", "/")
-                    location = self._locate(name)[1]
-                    askable = is_local(location) or printable(location) == location
-                    if askable and self._storage.kind(location):
-                        return code_page
-        return None
-
-    def _locate(self, path: str) -> tuple[str, str]:
+    def _locate(self, path: str, folder: str) -> tuple[str, str]:
         if path.startswith("~/") or ("://" in path and not is_local(path)):
-            location = absolute(path)
+            location = follow(path, from_the_web=self._from_the_web)
             return location, location
         path = posixpath.normpath(path)
-        if path.startswith("/"):
-            return path, path
-        if not path.startswith("../"):
-            return path, join(self._folder, path)
-        protocol, separator, folder = self._real_folder.rpartition("://")
-        return path, protocol + separator + posixpath.normpath(join(folder, path))
+        location = native(path) if path.startswith("/") else below(folder, path)
+        # Below a local --root is where the user sent it. Anywhere else must be on a server.
+        if self._from_the_web and (path.startswith(("/", "..")) or "::" in path):
+            require_server(location)
+        return path, location
+
+    def _in_either_form(self, location: str) -> str:
+        """Copying can change `é` from one character to two, or back, but not in the manifest."""
+        text = printable(location)
+        forms = {unicodedata.normalize(form, text) for form in ("NFC", "NFD")} - {text}
+        if not forms or not is_local(location) or os.path.lexists(location):
+            return location
+        return next(filter(os.path.lexists, map(locate, sorted(forms))), location)

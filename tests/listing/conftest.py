@@ -3,6 +3,7 @@ import pytest
 from pse_dask.files import Storage
 from pse_dask.listing.catalog import Catalog
 from pse_dask.records import Source
+from tests.support.samples import write
 
 
 @pytest.fixture
@@ -40,3 +41,18 @@ def refusal(cli, tmp_path):
         return error
 
     return line
+
+
+@pytest.fixture(params=["local", "s3"])
+def place(request, tmp_path):
+    """Put files on the disk or on S3, and return their folder."""
+
+    def put(files):
+        write(tmp_path, files)
+        if request.param == "local":
+            return str(tmp_path)
+        s3 = request.getfixturevalue("s3")
+        s3.upload(tmp_path, "in")
+        return f"{s3.url}/in"
+
+    return put

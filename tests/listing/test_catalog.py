@@ -74,8 +74,8 @@ def test_masks_pair_by_path_without_the_extension(tmp_path, catalogue):
 
 
 def test_no_pair_at_all_shows_what_was_looked_for(tmp_path, catalogue):
-    touch(tmp_path, "in/0001.jpg", "gt/0001_mask.png", "empty/notes.txt")
-    with pytest.raises(PseDaskError, match=r"0001\.jpg .* 0001\.png .*/gt, .* 0001_mask\.png"):
+    touch(tmp_path, "in/0001.jpg", "gt/mask_0001.png", "empty/notes.txt")
+    with pytest.raises(PseDaskError, match=r"0001\.jpg .* 0001\.png .*/gt, .* mask_0001\.png"):
         catalogue(tmp_path / "in", masks=tmp_path / "gt")
     with pytest.raises(PseDaskError, match=r"0001\.jpg .* 0001\.png .*/empty, .* no mask"):
         catalogue(tmp_path / "in", masks=tmp_path / "empty")
@@ -135,7 +135,7 @@ def test_a_manifests_masks_come_first(tmp_path, catalogue):
     }
 
 
-def test_planning_holds_no_listing_and_looks_at_no_photo(tmp_path, monkeypatch):
+def test_planning_holds_no_listing_and_looks_at_few_photos(tmp_path, monkeypatch):
     (tmp_path / "m.txt").write_text("".join(f"photos/{i:040}.jpg\n" for i in range(20_000)))
     looked_at, stat = [], os.stat
     monkeypatch.setattr(os, "stat", lambda *a, **k: looked_at.append(a) or stat(*a, **k))
@@ -148,10 +148,34 @@ def test_planning_holds_no_listing_and_looks_at_no_photo(tmp_path, monkeypatch):
     finally:
         tracemalloc.stop()
     assert peak < 1_000_000  # the keys alone are twice that
-    assert len(looked_at) < 10
+    assert len(looked_at) < 20
 
 
 def test_a_full_temporary_folder_is_a_clear_error():
     with pytest.raises(StorageError, match="TMPDIR"), Catalog(Storage()) as catalog:
         catalog._database.execute("PRAGMA max_page_count = 10")
         catalog.add_sources((Source(str(i), str(i)) for i in range(10_000)), "a list")
+
+
+def test_a_file_that_has_a_row_gets_no_second_one(tmp_path, catalogue, keys, caplog):
+    data = touch(tmp_path / "data", "images/1.jpg", "masks/1.png", "masks/2.png")
+    write(data, {"images/0.tar": tar({"a.jpg": b""}), "list.txt": b"../data/images/1.jpg"})
+    (tmp_path / "link").symlink_to(data)
+    ways = [data / "images", data, tmp_path / "link", data / "images/1.jpg", data / "list.txt"]
+    masks = {"masks": data / "masks", "exclude": [data / "masks"]}
+    known = catalogue(ways[0], **masks)
+    for way in [*ways, data / "images/0.tar"]:
+        if way != ways[3]:
+            assert keys(way, known=known, exclude=[data / "masks"]) == [], way
+    assert "already have a row under another key" in caplog.text
+    assert keys(ways[3], known=catalogue(data, **masks), **masks) == []
+    assert keys(*ways[:2], **masks) == ["0.tar/a.jpg", "1.jpg"]
+
+    touch(data, "images/2.jpg")
+    assert paired(catalogue(data, known=known, **masks)) == {"images/2.jpg": "2.png"}
+
+
+def test_a_manifest_may_give_one_file_several_keys(tmp_path, catalogue, keys):
+    known = catalogue(touch(tmp_path, "1.jpg"))
+    write(tmp_path, {"m.csv": b"path,key\n1.jpg,first\n1.jpg,second/1.jpg\n"})
+    assert keys(tmp_path / "m.csv", known=known) == ["first", "second/1.jpg"]

@@ -115,9 +115,9 @@ def test_two_inputs_with_one_key_are_refused(tmp_path, refusal):
 
 
 def test_masks_that_pair_with_nothing_are_refused(tmp_path, refusal):
-    write(tmp_path, dict.fromkeys(["in/0001.jpg", "gt/0001_mask.png"], PNG))
+    write(tmp_path, dict.fromkeys(["in/0001.jpg", "gt/mask_0001.png"], PNG))
     error = refusal(tmp_path / "in", "--masks", tmp_path / "gt")
-    assert all(name in error for name in ("0001.jpg", "0001.png", "0001_mask.png"))
+    assert all(name in error for name in ("0001.jpg", "0001.png", "mask_0001.png"))
 
 
 def test_heic_without_the_extra_fails_alone_and_says_what_to_install(tmp_path):

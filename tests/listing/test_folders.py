@@ -4,9 +4,8 @@ import os
 import pytest
 
 from pse_dask.containers.uris import local_path
-from pse_dask.errors import ImageError, PseDaskError
-from pse_dask.fetch.reads import read_all
-from pse_dask.files import Storage
+from pse_dask.errors import PseDaskError
+from tests.containers.packing import read
 from tests.support.samples import JPEG, tar, write
 
 LISTED = [
@@ -36,26 +35,6 @@ PASSED_OVER = [
     "old.zarr/zarr.json",
     "masks/a.png",
 ]
-
-
-def read(rows):
-    files = read_all([row[1] for row in rows], Storage(), max_bytes=10**6)
-    return [getattr(file, "data", file) for file in files]
-
-
-@pytest.fixture(params=["local", "s3"])
-def place(request, tmp_path):
-    """Put files on the disk or on S3, and return their folder."""
-
-    def put(files):
-        write(tmp_path, files)
-        if request.param == "local":
-            return str(tmp_path)
-        s3 = request.getfixturevalue("s3")
-        s3.upload(tmp_path, "in")
-        return f"{s3.url}/in"
-
-    return put
 
 
 def test_names_are_literal_and_sorted_and_junk_is_left(place, catalogue, caplog):
@@ -88,7 +67,7 @@ def test_globs(place, keys):
 
 
 def test_inputs_that_give_nothing_are_errors(place, keys):
-    folder = place({"docs/notes.md": b"words", "a.zip": b"PK", "maps.zarr/zarr.json": b"{}"})
+    folder = place({"docs/notes.md": b"words", "a.7z": b"7z", "maps.zarr/zarr.json": b"{}"})
     for name, message in {
         "missing": "does not exist",
         "missing/*.jpg": "does not exist",
@@ -96,7 +75,7 @@ def test_inputs_that_give_nothing_are_errors(place, keys):
         "docs/*.jpg": "no images in",
         "maps.zarr": "no images in",
         "docs/notes.md": "is not an image",
-        "a.zip": "unpack it",
+        "a.7z": "unpack it",
     }.items():
         with pytest.raises(PseDaskError, match=message):
             keys(f"{folder}/{name}")
@@ -117,7 +96,7 @@ def test_dangling_links_and_pipes_fail_as_rows(tmp_path, catalogue):
     os.mkfifo(tmp_path / "pipe.jpg")
     os.mkfifo(tmp_path / "pipe")
     faults = read(catalogue(tmp_path))
-    assert list(map(type, faults)) == [FileNotFoundError, FileNotFoundError, ImageError]
+    assert faults == ["not found", "not found", "not a regular file"]
 
 
 @pytest.mark.parametrize("name", ["pipe.tar", "pipe.csv"])

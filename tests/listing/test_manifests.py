@@ -1,14 +1,12 @@
 import gzip
-import io
 import os
-import re
 
 import pyarrow
-import pyarrow.parquet
 import pytest
 
 from pse_dask.errors import PseDaskError
 from pse_dask.listing.manifests import ManifestColumns
+from tests.containers.packing import hugging_face, parquet
 from tests.support.samples import write
 
 NAMES = ["photos/b #1.jpg", "photos/café, au lait.jpg", "photos/a.png"]
@@ -16,12 +14,6 @@ TXT = "\n".join(NAMES) + "\n"
 CSV = "path,label\n" + "".join(f'"{name}",cat\n' for name in NAMES)
 TSV = "label\tpath\n" + "".join(f"cat\t{name}\n" for name in NAMES)
 JSONL = "".join(f'{{"width": 3, "image": "{name}"}}\n' for name in NAMES)
-
-
-def parquet(**columns):
-    buffer = io.BytesIO()
-    pyarrow.parquet.write_table(pyarrow.table(columns), buffer)
-    return buffer.getvalue()
 
 
 SAME = {
@@ -60,6 +52,10 @@ SAME = {
     "strings.jsonl": "".join(f'"{name}"\n\n' for name in NAMES),
     "plain.parquet": parquet(id=[1, 2, 3], file_name=NAMES),
     "unknown.parquet": parquet(label=["cat"] * 3, x=pyarrow.array(NAMES).dictionary_encode()),
+    "bytes.parquet": parquet(path=[name.encode() for name in NAMES], md5=[bytes(16)] * 3),
+    "vectors.parquet": parquet(path=NAMES, embedding=[bytes([n]) * 8192 for n in range(3)]),
+    "references.parquet": parquet(image=hugging_face(dict.fromkeys(NAMES))),
+    "array.json": "[" + JSONL.strip().replace("\n", ",") + "]",
     "zipped.txt.gz": gzip.compress(TXT.encode("utf-16")),
     "zipped.csv.gz": gzip.compress(CSV.encode()),
     "zipped.jsonl.gz": gzip.compress(JSONL.encode()),
@@ -82,7 +78,9 @@ REFUSED = {
     "cut.csv.gz": (gzip.compress(CSV.encode())[:-12], "cut short"),
     "cut.jsonl": (JSONL[:-5], "row 3 is not one whole JSON object"),
     "cut.parquet": (parquet(path=NAMES)[:-20], "not a whole Parquet file"),
-    "embedded.parquet": (parquet(image=[{"bytes": b"", "path": "a.jpg"}]), "row 1 has a dict"),
+    "nested.parquet": (parquet(image=[{"name": "a.jpg"}]), "row 1 has a dict"),
+    "lines.json": (JSONL, "not a COCO file.*name it .jsonl"),
+    "cut.json": ('{"images": [\n{"id": 1, "file_name": "a.jpg"},\n{"id": 2', "line 3 .* cut short"),
     "one-key.csv": ("path,key\na.jpg,k\nb.jpg,k\n", "two images have the key k"),
 }
 
@@ -99,9 +97,11 @@ def test_a_manifest_reads_as_the_clean_one_does(tmp_path, catalogue, name):
 
 
 @pytest.mark.parametrize("name", REFUSED)
-def test_a_bad_manifest_gets_one_line_with_the_cause(tmp_path, refusal, name):
+def test_a_bad_manifest_gets_one_line_with_the_cause(tmp_path, keys, name):
     content, message = REFUSED[name]
-    assert re.search(message, refusal(save(tmp_path, name, content)))
+    with pytest.raises(PseDaskError, match=message) as caught:
+        keys(save(tmp_path, name, content))
+    assert "\n" not in str(caught.value)
 
 
 @pytest.mark.parametrize(
@@ -158,3 +158,33 @@ def test_a_credential_is_refused_and_not_echoed(tmp_path, keys, url, row):
     with pytest.raises(PseDaskError, match=r"m\.csv: row 2: .*credential") as caught:
         keys(save(tmp_path, "m.csv", "path,key,mask\n" + row.format(url)))
     assert "hunter2" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("m.csv", "path,key\na.jpg,a\n花.jpg,".encode() + b"th\xe8me"),
+        ("m.csv", "path,mask\na.jpg,\n花.jpg,".encode() + b"th\xe8me.png"),
+        ("m.csv", b"path,key\ncaf\xe9.jpg,\n" + "花.jpg,".encode() + b"th\xe8me"),
+        ("m.jsonl", '\n{"path": "a.jpg"}\n{"path": "花.jpg", "key": "th\\udce8me"}'),
+    ],
+    ids=["key", "mask", "after a code page", "escape"],
+)
+def test_a_stray_byte_is_reported_with_its_row(tmp_path, catalogue, caplog, name, content):
+    write(tmp_path, dict.fromkeys(["a.jpg", "café.jpg", "花.jpg"], b""))
+    assert catalogue(save(tmp_path, name, content))[-1][1] == f"{tmp_path}/花.jpg"
+    assert "not valid UTF-8, first in row 3" in caplog.text
+
+
+def test_a_file_is_found_however_it_spells_its_accents(tmp_path, catalogue):
+    write(tmp_path, {"cafe\u0301.jpg": b""})
+    [row] = catalogue(save(tmp_path, "m.txt", "caf\u00e9.jpg"))
+    assert row[:2] == ("caf\u00e9.jpg", f"{tmp_path}/cafe\u0301.jpg")
+
+
+def test_relative_paths_start_at_the_root_or_else_beside_the_file_or_in_images(tmp_path, catalogue):
+    manifest = save(tmp_path, "m.csv", "path,mask\na.jpg,gt/a.png\n")
+    assert catalogue(manifest, root="/data")[0][1:3] == ("/data/a.jpg", "/data/gt/a.png")
+    for path in ("images/a.jpg", "a.jpg"):
+        write(tmp_path, {path: b""})
+        assert catalogue(manifest)[0][1] == f"{tmp_path}/{path}"

@@ -1,20 +1,15 @@
 import gzip
 import io
 import tarfile
+import zlib
 
 import pytest
 
 from pse_dask.errors import PseDaskError
-from pse_dask.fetch.reads import read_all
-from pse_dask.files import File, Storage
+from tests.containers.packing import read
 from tests.support.samples import JPEG, tar, write
 
 PHOTOS = {f"{number}.jpg": JPEG + bytes([number]) for number in (3, 1, 2)}
-
-
-def read(rows, storage=None, max_bytes=10**6):
-    items = read_all([row[1] for row in rows], storage or Storage(), max_bytes=max_bytes)
-    return [item.data if isinstance(item, File) else str(item).partition(":")[0] for item in items]
 
 
 @pytest.mark.parametrize("format", [tarfile.PAX_FORMAT, tarfile.GNU_FORMAT, tarfile.USTAR_FORMAT])
@@ -71,9 +66,7 @@ def test_a_damaged_header_or_an_unfinished_download_ends_in_a_failing_row(tmp_pa
 def test_a_missing_archive_among_others_is_one_failing_row(tmp_path, catalogue):
     write(tmp_path, {"0.tar": tar(PHOTOS)})
     (tmp_path / "1.tar").symlink_to("nowhere")
-    *good, last = read_all([row[1] for row in catalogue(tmp_path)], Storage(), max_bytes=10**6)
-    assert [file.data for file in good] == list(PHOTOS.values())
-    assert not isinstance(last, File)
+    assert read(catalogue(tmp_path)) == [*PHOTOS.values(), "not found"]
 
 
 def test_an_archive_rewritten_after_planning_is_not_misread(tmp_path, catalogue):
@@ -111,3 +104,26 @@ def test_a_shard_on_s3_takes_a_few_large_reads(s3, catalogue, counting):
     counting.reads.clear()
     assert read(rows, counting) == list(photos.values())
     assert len(counting.reads) == 2
+
+
+def test_a_name_that_comes_again_gets_a_number_and_a_warning(tmp_path, catalogue, caplog):
+    parts = {"0.jpg": b"a"}, {"0.jpg": b"b", "0.png": b"mask"}, {"./0.jpg": b"c"}
+    archive = write(tmp_path, {"0.tar": b"".join(map(tar, parts))}) / "0.tar"
+    rows = catalogue(archive, masks=archive)
+    assert [row[0] for row in rows] == ["0.jpg", "0.jpg#2", "0.jpg#3"]
+    assert read(rows) == [b"a", b"b", b"c"]
+    assert read(rows, column=2) == [b"mask"] * 3
+    assert "repeats names" in caplog.text
+
+
+def test_an_image_is_listed_whatever_its_extension(tmp_path, catalogue):
+    members = {"1.img": JPEG, "1.png": b"mask", "2.bin": b"weights", "3.nef": b"II*\0 raw"}
+    archive = write(tmp_path, {"0.tar": tar(members)}) / "0.tar"
+    rows = catalogue(archive, masks=archive)
+    assert (read(rows), read(rows, column=2)) == ([JPEG], [b"mask"])
+
+
+def test_the_released_form_of_a_uri_is_kept(tmp_path, catalogue):
+    whole = tar({"a.jpg": b"abc"}, tarfile.GNU_FORMAT)
+    [row] = catalogue(write(tmp_path, {"0.tar": whole}))
+    assert row[1] == f"{tmp_path}/0.tar#bytes=0-515,header={zlib.crc32(whole[:512]):08x}"

@@ -1,0 +1,1 @@
+from tests.listing.conftest import catalogue, keys, place  # noqa: F401
