@@ -86,8 +86,10 @@ def _roles(footer: Footer, wanted: ManifestColumns) -> _Roles | None:
     if wanted.path and (named := _matching(re.escape(wanted.path), columns)):
         if named[0] not in pictures:
             return None  # such as img2dataset's `url`
-    elif not pictures:
-        return None
+    elif not pictures or (
+        pictures == _matching(_MASK_NAMES[0], pictures) and _matching(_PATH_NAMES, columns)
+    ):
+        return None  # if it has photos, they are files
 
     def find(role: str, among: list[str], guesses: tuple[str, ...]) -> str | None:
         named = getattr(wanted, role)
@@ -100,12 +102,9 @@ def _roles(footer: Footer, wanted: ManifestColumns) -> _Roles | None:
             raise _unclear(footer, f"{named} is not a column that can hold {role}s", role, among)
         return None
 
-    mask = find("mask", pictures, _MASK_NAMES)
-    others = [name for name in pictures if name != mask]
-    if mask and not others and _matching(_PATH_NAMES, columns):
-        return None  # the photos are files
-    if mask and not others:  # a file of masks, for --masks
-        mask, others = None, [mask]
+    mask = find("mask", pictures, _MASK_NAMES) if len(pictures) > 1 or wanted.mask else None
+    if not (others := [name for name in pictures if name != mask]):
+        raise _unclear(footer, "it has masks but no photos", "path", pictures)
     image = find("path", others, _IMAGE_NAMES)
     if image is None and len(others) > 1:
         raise _unclear(footer, "several columns hold pictures", "path", others)

@@ -96,7 +96,8 @@ def _unpack(group: _Group, footer: Footer, storage: Storage) -> _Unpacked:
         raise ImageError("not found: the Parquet file has no such row or column")
     with _unpacking:
         try:
-            _kept[group] = _kept.pop(group, None) or _Unpacked(_pictures(group, footer, storage))
+            kept = _kept.pop(group, None)
+            _kept[group] = kept or _Unpacked(_pictures(group, footer, storage))
         except (FileNotFoundError, PermissionError):
             raise
         except OSError as error:

@@ -106,7 +106,7 @@ class Comparison:
         same_mask = _same_file(old.mask_uri, new.mask_uri) or (
             self.relocate and bool(old.mask_uri and new.mask_uri)
         )
-        mask_is_back = bool(new.mask_stamp) and old.mask_error.startswith("not found")
+        mask_is_back = bool(new.mask_stamp) and "not found" in old.mask_error
         mended = state == "failed" and not self.relocate and old.uri != new.uri
         stale = mended or (
             bool(old.stamp)

@@ -37,6 +37,7 @@ def list_files(
     """
     fence = _Fence(glob.folder, exclude)
     local = is_local(glob.folder)
+    found: Iterator[tuple[str, str]]
     if local:
         found = ((path, "") for path in _walk_local(glob, fence, "", (_real(glob.folder),)))
     else:

@@ -14,11 +14,13 @@ from pse_dask.containers.entries import Container, ManifestColumns
 from pse_dask.containers.uris import file_of, printable, to_uri
 from pse_dask.errors import PseDaskError, StorageError
 from pse_dask.files import Storage, is_local, join
+from pse_dask.listing.addresses import is_from_the_web
 from pse_dask.listing.folders import has_image_content, list_files
 from pse_dask.listing.globs import Glob, spelled_out
 from pse_dask.listing.manifests import Manifest
 from pse_dask.listing.members import FAULTS, Members
-from pse_dask.listing.places import Inside, name_of
+from pse_dask.listing.places import Inside, locate, name_of
+from pse_dask.listing.roots import below_root, near
 from pse_dask.listing.tables import Row, is_manifest
 from pse_dask.records import Source
 
@@ -65,7 +67,7 @@ class Lister:
         return Listing(self._folder(glob, by_the_way=by_the_way), is_folder=True)
 
     def rows(self, rows: Iterable[Row], folder: str) -> Iterator[Source]:
-        manifest = Manifest("the table", folder, self.storage, self.members)
+        manifest = Manifest("the table", below_root(folder), self.storage, self.members)
         return self._with_members(manifest.sources(rows))
 
     def _file(self, location: str) -> Iterator[Source]:
@@ -99,7 +101,13 @@ class Lister:
         return False
 
     def _manifest(self, location: str) -> Iterator[Source]:
-        manifest = Manifest.at(location, self.storage, self.members, self.root)
+        manifest = Manifest(
+            printable(location),
+            below_root(self.root) if self.root else near(location),
+            self.storage,
+            self.members,
+            from_the_web=is_from_the_web(location),
+        )
         return self._with_members(manifest.read(location, self.columns))
 
     def _folder(self, glob: Glob, *, by_the_way: bool) -> Iterator[Source]:
@@ -178,7 +186,7 @@ class Lister:
 def list_rows(rows: Iterable[Row], folder: str, storage: Storage) -> Iterator[Source]:
     """Stream the images of a manifest that is no file. Relative paths start at `folder`."""
     with closing(Members(storage)) as members:
-        yield from Lister(storage, members).rows(rows, folder)
+        yield from Lister(storage, members).rows(rows, locate(folder))
 
 
 def _renamed(member: Source, name: str, container: str) -> Source:

@@ -8,18 +8,16 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
-from typing import Self
 
 from pse_dask.containers import names
 from pse_dask.containers.entries import ManifestColumns
 from pse_dask.containers.uris import native, printable
 from pse_dask.errors import PseDaskError, StorageError
 from pse_dask.files import Storage, absolute, is_local
-from pse_dask.listing.addresses import RefusedError, follow, is_from_the_web, require_server
+from pse_dask.listing.addresses import RefusedError, follow, require_server
 from pse_dask.listing.columns import ManifestError, Row
 from pse_dask.listing.members import Members
-from pse_dask.listing.places import Inside, below, locate, name_of, parent
-from pse_dask.listing.roots import likely_roots
+from pse_dask.listing.places import Inside, below, locate
 from pse_dask.listing.spelling import Spelling
 from pse_dask.listing.tables import read_table
 from pse_dask.records import Source
@@ -34,21 +32,22 @@ _PROBED_ROWS = 3
 class Manifest:
     """Reads the rows of one manifest. What the file does not say, its first paths settle."""
 
-    def __init__(self, name: str, folder: str, storage: Storage, members: Members) -> None:
-        self._name, self._storage, self._members = name, storage, members
-        self._folders = [folder]  # where relative paths may start, the likeliest first
-        self._from_the_web = False
+    def __init__(
+        self,
+        name: str,
+        folders: list[str],
+        storage: Storage,
+        members: Members,
+        *,
+        from_the_web: bool = False,
+    ) -> None:
+        """Relative paths start at one of `folders`, of which the likeliest comes first."""
+        self._name, self._folders, self._from_the_web = name, folders, from_the_web
+        self._storage, self._members = storage, members
         self._backslash_separates: bool | None = None
         self._spelling = Spelling(self._exists)
         self._counts: Counter[str] = Counter()  # of the rows that deserve each warning
         self._first_rows: dict[str, int] = {}
-
-    @classmethod
-    def at(cls, location: str, storage: Storage, members: Members, root: str | None) -> Self:
-        manifest = cls(printable(location), parent(location), storage, members)
-        manifest._folders = likely_roots(parent(location), name_of(location), root)
-        manifest._from_the_web = is_from_the_web(location)
-        return manifest
 
     def read(self, location: str, columns: ManifestColumns) -> Iterator[Source]:
         return self.sources(read_table(location, self._storage, columns, self._exists))

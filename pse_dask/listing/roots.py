@@ -6,10 +6,14 @@ from pse_dask.containers import names
 from pse_dask.listing.places import Inside, below, name_of, outermost, parent
 
 
-def likely_roots(folder: str, name: str, root: str | None) -> list[str]:
-    """The folders to try for the manifest `name` in `folder`, the likeliest first."""
-    if root:
-        return _tops(root) if names.is_container(root) and not Inside.parse(root) else [root]
+def below_root(root: str) -> list[str]:
+    """The folders that `--root` may mean, the likeliest first."""
+    return _tops(root) if names.is_container(root) and not Inside.parse(root) else [root]
+
+
+def near(manifest: str) -> list[str]:
+    """The folders to try without `--root`, the likeliest first."""
+    folder, name = parent(manifest), name_of(manifest)
     if ".json" not in name.lower() or ".jsonl" in name.lower():
         return [folder, below(folder, "images")]
     # COCO's annotations/instances_val2017.json goes with val2017/, or with val2017.zip.
@@ -20,7 +24,7 @@ def likely_roots(folder: str, name: str, root: str | None) -> list[str]:
         beside = parent(outermost(folder))
         roots += [below(beside, split), *_tops(below(beside, f"{split}.zip"))]
     else:
-        roots += [below(folder, "../"), *_tops(below(folder, f"../{split}.zip"))]
+        roots += [below(folder, "../."), *_tops(below(folder, f"../{split}.zip"))]
     return roots
 
 
