@@ -7,12 +7,17 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
+from pse_dask.containers.entries import Container
+from pse_dask.containers.members import pack
 from pse_dask.errors import PseDaskError, UsageError
-from pse_dask.files import absolute, is_local
+from pse_dask.files import Storage, absolute, is_local, join
+from pse_dask.jobs.changes import add_stored_rows, apply_changes
 from pse_dask.jobs.cluster import Cluster
 from pse_dask.jobs.inputs import Inputs
 from pse_dask.jobs.passes import Job
 from pse_dask.listing.catalog import Catalog
+from pse_dask.listing.members import Members
+from pse_dask.listing.places import locate
 from pse_dask.settings import Settings, take
 from pse_dask.store.counts import RowCounts
 from pse_dask.store.group import WORK_FOLDER, Group
@@ -26,6 +31,7 @@ log = logging.getLogger(__name__)
 # A shard costs 14 PUTs whatever it holds, and is what a dying worker loses.
 _FULL_SHARD = 1000
 _SMALL_JOB_ROUNDS = 4
+_LISTINGS = "uri/.listings"  # in an array's folder, where zarr does not look for members
 
 
 def choose_shard_size(images: int, workers: int) -> int:
@@ -60,49 +66,78 @@ def planned(request: Request, cluster: Cluster) -> Iterator[Job]:
 def _extend(
     group: Group | None, request: Request, cluster: Cluster, workers: int, lease: Lease
 ) -> Group:
-    inputs = request.inputs
-    with Catalog(inputs.storage) as catalog:
+    inputs, settings = request.inputs, request.settings
+    members = _members(request, cluster, workers)
+    with Catalog(
+        inputs.storage, inputs.planning, members, skip_exports=not settings.maps_from
+    ) as catalog:
         if group:
-            catalog.add_known(all_sources(group))
-        if scored_store := request.settings.scored_store:
-            _add_rows_of(Group.open(scored_store, inputs.storage), catalog)
+            add_stored_rows(group, catalog)
+        if settings.scored_store:
+            _add_rows_of(Group.open(settings.scored_store, inputs.storage), catalog)
         else:
             inputs.add_to(catalog, [request.out], cluster.given(), workers)
-        if inputs.masks:
-            catalog.pair_masks(inputs.masks)
+        if masks := inputs.masks and locate(inputs.masks):
+            catalog.pair_masks(masks)
         new = len(catalog)
-        has_masks = catalog.has_masks or inputs.masks is not None
         lease.check()
-        if group is None:
-            if request.settings.maps_from and not has_masks:
-                raise UsageError("evaluate needs --masks, or a manifest with a mask column")
-            if request.settings.all_metrics and not has_masks:
-                raise UsageError("--all-metrics needs masks")
-            layout = Layout(
-                replace(request.settings, has_masks=has_masks),
-                inputs.planning.shard_size or choose_shard_size(new, workers),
-            )
-            # The root comes first: whatever a crash leaves behind is then a store.
-            group = Group(request.out, inputs.storage, layout).save(root_only=True)
+        if group:
+            _check_addition(group.layout, request, masks, catalog)
+            group = apply_changes(group, catalog, inputs.planning, masks)
         else:
-            _check_addition(group.layout, request, new, has_masks)
+            group = _create(request, catalog, workers)
+        members.memo.save(scratch=join(request.out, WORK_FOLDER))
         if new:
+            layout = group.layout
             group = append_rows(
                 group,
                 catalog.rows(),
-                roots=_union(group.layout.roots, catalog.roots),
-                mask_folders=_union(group.layout.mask_folders, filter(None, [inputs.masks])),
+                roots=_union(layout.roots, catalog.roots),
+                mask_folders=_union(layout.mask_folders, filter(None, [masks])),
+                has_image_ids=layout.has_image_ids or catalog.has_image_ids,
             )
     log.info("planned %s images, %s of them new", f"{group.layout.rows:,}", f"{new:,}")
     return group
 
 
-def _check_addition(layout: Layout, request: Request, new: int, has_masks: bool) -> None:
-    masks = request.inputs.masks
-    other_masks = masks and masks not in layout.mask_folders and not new
-    if other_masks or (has_masks and not layout.settings.has_masks):
-        made = "with other masks" if layout.settings.has_masks else "without masks"
-        raise PseDaskError(f"{request.out} was made {made}; score it with `pse-dask evaluate`")
+def _members(request: Request, cluster: Cluster, workers: int) -> Members:
+    """Containers are listed on the user's cluster, if they gave one: it is near the data."""
+    storage, memo = request.inputs.storage, join(request.out, _LISTINGS)
+    if (client := cluster.given()) is None:
+        return Members(storage, memo)
+
+    def on_a_worker(container: Container, storage: Storage) -> bytes:
+        return client.submit(pack, container, storage, pure=False).result()
+
+    return Members(storage, memo, on_a_worker, workers)
+
+
+def _create(request: Request, catalog: Catalog, workers: int) -> Group:
+    if request.settings.maps_from and not catalog.has_masks:
+        raise UsageError("evaluate needs --masks, or a manifest with a mask column")
+    if request.settings.all_metrics and not catalog.has_masks:
+        raise UsageError("--all-metrics needs masks")
+    if request.inputs.planning.relocate:
+        raise PseDaskError(f"there is no store at {request.out} to relocate; was it moved too?")
+    layout = Layout(
+        replace(request.settings, has_masks=catalog.has_masks),
+        request.inputs.planning.shard_size or choose_shard_size(len(catalog), workers),
+    )
+    # The root comes first: whatever a crash leaves behind is then a store.
+    return Group(request.out, request.inputs.storage, layout).save(root_only=True)
+
+
+def _check_addition(layout: Layout, request: Request, masks: str | None, catalog: Catalog) -> None:
+    new, relocate = len(catalog), request.inputs.planning.relocate
+    if catalog.has_masks and not layout.settings.has_masks:
+        raise PseDaskError(
+            f"{request.out} was made without masks; score it with `pse-dask evaluate`"
+        )
+    if masks and masks not in layout.mask_folders and not (new or relocate):
+        raise PseDaskError(
+            f"{request.out} was made with other masks; score it with `pse-dask evaluate`, "
+            "or add --relocate if they were moved"
+        )
     if new > 10 * _FULL_SHARD and layout.shard_size < _FULL_SHARD / 10:
         log.warning(
             "this store keeps its first job's shard size of %d, which is slow for so many "

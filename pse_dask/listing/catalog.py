@@ -20,8 +20,10 @@ from pse_dask.listing.members import Members
 from pse_dask.listing.pairing import pair
 from pse_dask.listing.places import locate
 from pse_dask.records import Source
+from pse_dask.settings import Planning
 
 _GUESSED_COLUMNS = ManifestColumns()
+_USUAL = Planning()
 
 _SOURCE = "key, uri, mask, mask_error, image_id, stamp, mask_stamp"
 _TYPED = "key TEXT, uri TEXT, mask TEXT, mask_error TEXT, image_id INT, stamp TEXT, mask_stamp TEXT"
@@ -51,19 +53,20 @@ class Catalog:
     def __init__(
         self,
         storage: Storage,
+        planning: Planning = _USUAL,
         members: Members | None = None,
         *,
-        refresh: bool = False,
-        relocate: bool = False,
+        skip_exports: bool = True,
     ) -> None:
-        self._storage = storage
+        self._storage, self._skip_exports = storage, skip_exports
+        self._root = None if planning.root is None else locate(planning.root)
         self._members = members or Members(storage)
         # Nameless, so SQLite unlinks the file at once and not even a kill leaves it behind.
         self._database = sqlite3.connect("", check_same_thread=False)
         self._database.executescript(_SCHEMA)
         self._database.create_function("nfc", 1, nfc, deterministic=True)
         self._database.set_progress_handler(lambda: None, 1_000_000)  # lets Ctrl-C through
-        self._comparison = Comparison(self._database, storage, refresh, relocate)
+        self._comparison = Comparison(self._database, storage, planning.refresh, planning.relocate)
         self._inputs = 0
         self._has_known = self._has_stamps = self._is_older = False
         self._merged = self._compared = False
@@ -103,8 +106,6 @@ class Catalog:
         *,
         exclude: Iterable[Location] = (),
         columns: ManifestColumns = _GUESSED_COLUMNS,
-        root: Location | None = None,
-        skip_exports: bool = True,
     ) -> None:
         """Add the images of a file, folder, glob, manifest or container, but none in `exclude`."""
         location = locate(location)
@@ -112,16 +113,16 @@ class Catalog:
             self._storage,
             self._members,
             columns,
-            root=None if root is None else locate(root),
+            root=self._root,
             exclude=[locate(other) for other in exclude],
             stamps=self._has_stamps,
-            skip_exports=skip_exports,
+            skip_exports=self._skip_exports,
             only_tars=self._is_older,
         )
         listing = lister.open(location)
         self.add_sources(listing.sources, printable(location))
         keys.shorten_parquet_keys(self._database, self._inputs)
-        if skip_exports and listing.is_folder:
+        if self._skip_exports and listing.is_folder:
             drop_exports(self._database, self._inputs, location, self._storage)
 
     def add_sources(self, sources: Iterable[Source], origin: str) -> None:

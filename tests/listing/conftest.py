@@ -3,6 +3,7 @@ import pytest
 from pse_dask.files import Storage
 from pse_dask.listing.catalog import Catalog
 from pse_dask.records import Source
+from pse_dask.settings import Planning
 from tests.support.samples import write
 
 
@@ -10,8 +11,8 @@ from tests.support.samples import write
 def catalogue():
     """List inputs as planning does, and return the new rows."""
 
-    def rows(*inputs, masks=None, known=(), storage=None, **options):
-        with Catalog(storage or Storage()) as catalog:
+    def rows(*inputs, masks=None, known=(), storage=None, root=None, **options):
+        with Catalog(storage or Storage(), Planning(root=root)) as catalog:
             catalog.add_known(Source(*row) for row in known)
             for location in inputs:
                 catalog.add_input(location, **options)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from pse_dask.files import Storage
 from pse_dask.listing import jsons
 from pse_dask.listing.catalog import Catalog
+from pse_dask.settings import Planning
 from tests.containers.packing import read, zipped
 from tests.support.samples import write
 
@@ -20,9 +21,9 @@ COCO = {"info": {"images": []}, "annotations": [{"area": float("nan")}], "images
 TEXT = json.dumps(COCO, ensure_ascii=False, indent=2)
 
 
-def sources(location, **options):
-    with Catalog(Storage()) as catalog:
-        catalog.add_input(location, **options)
+def sources(location, root=None):
+    with Catalog(Storage(), Planning(root=root)) as catalog:
+        catalog.add_input(location)
         assert catalog.has_image_ids
         return list(catalog.rows())
 
