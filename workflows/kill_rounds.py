@@ -15,8 +15,10 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from pse_dask.samples import composite
 from tests.support.commands import processes_of, start, summary_of, wait_until
@@ -31,18 +33,30 @@ PHASES = {
     "appending": (1, ("key", "uri", "saliency", "height", "status")),
     "retrying": (2, ("saliency", "error", "false_positives", "status")),
     "reducing": (2, ("aggregate",)),
+    "relocating": (3, ("stamp", "uri", "mask_uri")),
+    "refreshing": (4, ("proposals/status", "status", "saliency", "stamp")),
 }
+_RETRY, _RELOCATE, _REFRESH = 2, 3, 4
+_FLAGS = {_RETRY: "--retry-failed", _RELOCATE: "--relocate", _REFRESH: "--refresh"}
+_OWN_WORKERS = ("--workers", 2)
+_STAMPS = ("stamp", "mask_stamp")
+_EDITED = ("first/001.jpg", "first/002.jpg", "masks/020.png", "more/041.jpg", "masks/057.png")
 _PHOTOS = {"first": range(38), "more": range(38, 58)}
 
 
 @dataclass(frozen=True)
 class Job:
-    """Three commands on one store: a first run, an append, and a retry of the refused photos."""
+    """Five commands on one store.
+
+    They are a first run, an append, a retry of the refused photos, a relocation to a copy in which
+    some files were edited, and a refresh of those, once the store has proposals.
+    """
 
     folder: Path
+    scheduler: str | None = None  # a running cluster, for the commands that are not killed
 
     @classmethod
-    def prepare(cls, folder: Path) -> "Job":
+    def prepare(cls, folder: Path, scheduler: str | None = None) -> "Job":
         """Write the photos, and keep the undisturbed store as it is after each step."""
         (folder / "masks").mkdir()
         for name, numbers in _PHOTOS.items():
@@ -52,24 +66,39 @@ class Job:
                 size = (200, 150) if number % 3 else (400, 300)
                 photo.resize(size).save(folder / name / f"{number:03}.jpg")
                 mask.resize(size).save(folder / "masks" / f"{number:03}.png")
-        job = cls(folder)
-        for step in range(3):
-            summary_of(*job.command(step, job.store_before(step, job.undisturbed(step))))
+        for name in ("masks", *_PHOTOS):
+            shutil.copytree(folder / name, folder / "moved" / name, copy_function=shutil.copy)
+        for name in _EDITED:
+            Image.open(folder / name).rotate(20).save(folder / "moved" / name)
+        job = cls(folder, scheduler)
+        for step in range(5):
+            if step == _REFRESH:
+                shutil.copytree(job.undisturbed(step - 1), job.before(step))
+                job.finish("propose", job.before(step), "--top", 3)
+            job.finish(*job.command(step, job.store_before(step, job.undisturbed(step))))
         return job
+
+    def finish(self, *command: object) -> dict[str, Any]:
+        cluster = ("--scheduler", self.scheduler) if self.scheduler else _OWN_WORKERS
+        return summary_of(*command, *cluster)
 
     def undisturbed(self, step: int) -> Path:
         return self.folder / f"undisturbed-{step}.zarr"
 
+    def before(self, step: int) -> Path:
+        return self.folder / "proposed.zarr" if step == _REFRESH else self.undisturbed(step - 1)
+
     def store_before(self, step: int, store: Path) -> Path:
         shutil.rmtree(store, ignore_errors=True)
-        return shutil.copytree(self.undisturbed(step - 1), store) if step else store
+        return shutil.copytree(self.before(step), store) if step else store
 
     def command(self, step: int, store: Path) -> list[object]:
-        inputs = [self.folder / name for name in list(_PHOTOS)[: step + 1]]
-        guards = ["--retry-failed"] if step == 2 else ["--max-megapixels", 0.1]
+        folder = self.folder / "moved" if step >= _RELOCATE else self.folder
+        inputs = [folder / name for name in list(_PHOTOS)[: step + 1]]
+        guards = [_FLAGS[step]] if step in _FLAGS else ["--max-megapixels", 0.1]
         return [
-            *("run", *inputs, "--masks", self.folder / "masks", "--out", store, *guards),
-            *("--shard-size", SHARD_SIZE, "--map-side", 200, "--workers", 2),
+            *("run", *inputs, "--masks", folder / "masks", "--out", store, *guards),
+            *("--shard-size", SHARD_SIZE, "--map-side", 200),
             *("--max-failure-rate", 1),
         ]
 
@@ -89,20 +118,21 @@ def play(job: Job, seed: int, phase: str, victim: str) -> Round:
     trigger = dice.choice(_written_by(job, step, arrays))
     stamp = _stamp(store / trigger)
 
-    running = start(*job.command(step, store), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    command = *job.command(step, store), *_OWN_WORKERS
+    running = start(*command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     while _stamp(store / trigger) == stamp and running.poll() is None:
         time.sleep(0.0005)
     time.sleep(dice.uniform(0, 0.003))
     total = len(_status(job.undisturbed(step)))
     _signal(running, signal.SIGSTOP)  # so that what is counted is what the kill meets
-    left = total - int((~_unfinished(store, step)).sum())
+    left = total - int((~_unfinished(job, store, step)).sum())
     played = Round(trigger, _kill(running, victim, dice), left)
     _signal(running, signal.SIGCONT)
     code = running.wait()
     assert victim != "worker" or code == 0, "a job must outlive a worker"
     wait_until(lambda: not processes_of(running), seconds=30)
 
-    unfinished = _unfinished(store, step)
+    unfinished = _unfinished(job, store, step)
     last_planned = len(unfinished) // SHARD_SIZE if len(unfinished) < total else None
     finished = {
         path: _stamp(path)
@@ -110,23 +140,26 @@ def play(job: Job, seed: int, phase: str, victim: str) -> Round:
         if (shard := int(path.parts[-3])) != last_planned
         and not unfinished[shard * SHARD_SIZE :][:SHARD_SIZE].any()
     }
-    resumed = summary_of(*job.command(step, store))
+    resumed = job.finish(*job.command(step, store))
     assert resumed["computed"] == unfinished.sum() + total - len(unfinished)
     assert finished == {path: _stamp(path) for path in finished}, "a finished shard was rewritten"
     assert_same_results(store, job.undisturbed(step))
+    if step >= _RELOCATE:
+        assert not _differing(store, job.undisturbed(step), ("uri", "mask_uri", *_STAMPS)).any()
     assert not (store / ".work").exists()
     return played
 
 
 def _written_by(job: Job, step: int, arrays: tuple[str, ...]) -> list[Path]:
-    after = job.undisturbed(step)
+    before, after = job.before(step), job.undisturbed(step)
+    state = _time if step == _REFRESH else _content  # a status that is withdrawn ends as it began
     paths = (p.relative_to(after) for name in arrays for p in (after / name).rglob("*"))
     return sorted(
         path
         for path in paths
         if "c" in path.parts
         and (after / path).is_file()
-        and (_content(after / path) != _content(job.undisturbed(step - 1) / path))
+        and state(after / path) != state(before / path)
     )
 
 
@@ -147,9 +180,16 @@ def _signal(running: "subprocess.Popen[str]", number: int) -> None:
         os.killpg(running.pid, number)
 
 
-def _unfinished(store: Path, step: int) -> np.ndarray:
+def _unfinished(job: Job, store: Path, step: int) -> np.ndarray:
     status = _status(store)
-    return status != 1 if step == 2 else status == 0
+    if step == _REFRESH:
+        return (status == 0) | _differing(store, job.undisturbed(step), _STAMPS)
+    return status != 1 if step == _RETRY else status == 0
+
+
+def _differing(store: Path, other: Path, columns: tuple[str, ...]) -> np.ndarray:
+    ours, theirs = open_with_zarr(store), open_with_zarr(other)
+    return np.any([ours[name][:] != theirs[name][:] for name in columns], axis=0)
 
 
 def _status(store: Path) -> np.ndarray:
@@ -162,6 +202,10 @@ def _stamp(path: Path) -> tuple[int, int] | None:
     return None
 
 
+def _time(path: Path) -> int:
+    return path.stat().st_mtime_ns
+
+
 def _content(path: Path) -> bytes | None:
     return path.read_bytes() if path.exists() else None
 
@@ -170,8 +214,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=30)
     rounds = parser.parse_args().rounds
-    # Planning has no workers to kill.
-    cases = [(p, v) for v in VICTIMS for p in PHASES if (p, v) != ("planning", "worker")]
+    without_workers = ("planning", "relocating")
+    cases = [(p, v) for v in VICTIMS for p in PHASES if v != "worker" or p not in without_workers]
     with tempfile.TemporaryDirectory() as folder:
         job = Job.prepare(Path(folder))
         for seed in range(rounds):

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from pse_dask.containers.entries import Container
 from pse_dask.containers.members import pack
+from pse_dask.containers.uris import to_uri
 from pse_dask.errors import PseDaskError, UsageError
 from pse_dask.files import Storage, absolute, is_local, join
 from pse_dask.jobs.changes import add_stored_rows, apply_changes
@@ -77,8 +78,9 @@ def _extend(
             _add_rows_of(Group.open(settings.scored_store, inputs.storage), catalog)
         else:
             inputs.add_to(catalog, [request.out], cluster.given(), workers)
-        if masks := inputs.masks and locate(inputs.masks):
-            catalog.pair_masks(masks)
+        masks = inputs.masks and to_uri(locate(inputs.masks))
+        if inputs.masks:
+            catalog.pair_masks(inputs.masks)
         new = len(catalog)
         lease.check()
         if group:
@@ -118,7 +120,7 @@ def _create(request: Request, catalog: Catalog, workers: int) -> Group:
     if request.settings.all_metrics and not catalog.has_masks:
         raise UsageError("--all-metrics needs masks")
     if request.inputs.planning.relocate:
-        raise PseDaskError(f"there is no store at {request.out} to relocate; was it moved too?")
+        log.warning("there is no store at %s to relocate, so this is a new one", request.out)
     layout = Layout(
         replace(request.settings, has_masks=catalog.has_masks),
         request.inputs.planning.shard_size or choose_shard_size(len(catalog), workers),
@@ -133,7 +135,7 @@ def _check_addition(layout: Layout, request: Request, masks: str | None, catalog
         raise PseDaskError(
             f"{request.out} was made without masks; score it with `pse-dask evaluate`"
         )
-    if masks and masks not in layout.mask_folders and not (new or relocate):
+    if masks and masks not in map(to_uri, layout.mask_folders) and not (new or relocate):
         raise PseDaskError(
             f"{request.out} was made with other masks; score it with `pse-dask evaluate`, "
             "or add --relocate if they were moved"

@@ -20,11 +20,13 @@ _BATCH = 1000
 
 # Copying can change how a name spells its accents.
 _RESPELL = """
-UPDATE photos SET key = lost.key FROM (
-    SELECT key, nfc(key) AS name FROM known
-    WHERE key GLOB '*[^ -~]*' AND key NOT IN (SELECT key FROM photos)
-) AS lost WHERE photos.key GLOB '*[^ -~]*' AND nfc(photos.key) = lost.name
-    AND photos.key NOT IN (SELECT key FROM known)
+CREATE TABLE lost (name TEXT PRIMARY KEY, key TEXT) WITHOUT ROWID;
+INSERT OR IGNORE INTO lost SELECT nfc(key), key FROM known
+    WHERE key GLOB '*[^ -~]*' AND key NOT IN (SELECT key FROM photos);
+UPDATE photos SET key = (SELECT key FROM lost WHERE name = nfc(photos.key))
+    WHERE EXISTS (SELECT 1 FROM lost) AND nfc(key) IN (SELECT name FROM lost)
+    AND key NOT IN (SELECT key FROM known);
+DROP TABLE lost;
 """
 _UNSEEN = """
 CREATE TABLE unseen AS SELECT photos.id, {file} AS uri FROM photos CROSS JOIN known USING (key)
@@ -131,7 +133,7 @@ class Comparison:
 
 
 def respell_keys(database: sqlite3.Connection) -> None:
-    database.execute(_RESPELL)
+    database.executescript(_RESPELL)
 
 
 def _same_file(uri: str, other: str) -> bool:

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+from contextlib import suppress
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -149,8 +151,6 @@ def test_a_moved_project_is_relocated_and_only_a_new_size_is_a_change(project, c
         project.run()
     with pytest.raises(PseDaskError, match=r"none of the keys .* such as 0\.jpg"):
         project.run(".", relocate=True)
-    with pytest.raises(PseDaskError, match="there is no store"):
-        project.run(out="typo.zarr", relocate=True)
     assert snapshot(store) == before
 
     summary = project.run(relocate=True)
@@ -171,6 +171,35 @@ def test_a_moved_manifest_and_names_whose_accents_the_copy_respelled(project, ca
         assert project.run("m.txt", None, "list.zarr", **options).computed == 0
         assert project.run(**options).computed == 0
     assert project.column("uri")[-1] == f"{project.folder}/images/cafe\u0301.jpg"
+
+
+def test_planning_that_stops_after_any_write_is_finished_by_the_next(project, client, monkeypatch):
+    project.run("images/[01].jpg")
+    pse_dask.propose(project.folder / "maps.zarr", client=client, top=3)
+    project.move()
+    write(project.folder / "images", {"1.jpg": EDITED["1.jpg"]})
+    store, start = project.folder / "maps.zarr", project.folder / "start.zarr"
+    shutil.copytree(store, start)
+    plan = partial(project.plan, "images/[01].jpg", relocate=True, refresh=True)
+    assert plan().pending == 1
+    expected, put = snapshot(store), Group._put
+
+    def put_a_few(*arguments):
+        if next(allowed, None) is None:
+            raise InterruptedError
+        put(*arguments)
+
+    for writes in range(100):
+        shutil.rmtree(store)
+        shutil.copytree(start, store)
+        allowed = iter(range(writes))
+        with monkeypatch.context() as patch, suppress(InterruptedError):
+            patch.setattr(Group, "_put", put_a_few)
+            plan()
+            break
+        plan()
+        assert snapshot(store) == expected, writes
+    assert 8 < writes < 99
 
 
 def test_exported_pngs_do_not_become_photos(project, client):
