@@ -62,8 +62,8 @@ def revise_rows(group: Group, revisions: Iterable[Revision], *, refresh: bool) -
             _withdraw(shard, stale)
         rows = [revision.row % size for revision in some]
         # Stamps go first: once its uri is new, a row no longer asks to be relocated.
-        for names in (("stamp", "mask_stamp"), group.layout.planned):
-            names = [name for name in names if name in group.layout.columns and name != "key"]
+        for wanted in (["stamp", "mask_stamp"], list(group.layout.planned)):
+            names = [name for name in wanted if name in group.layout.columns]
             _replace(shard, rows, _columns([revision.source for revision in some], names))
 
     group.each(revise, (list(some) for _, some in groupby(revisions, lambda r: r.row // size)))

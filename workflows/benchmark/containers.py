@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import sys
 import tarfile
 import zipfile
 from collections.abc import Iterator
@@ -66,21 +67,19 @@ def many_tars(photos: Photos) -> None:
         bucket.client.put_object(Bucket=bucket.bucket, Key="one/0.tar", Body=body)
         proxy.delay = _LATENCY
 
-        def plan(prefix: str, *python: object) -> float:
-            out = photos.scratch / f"tars-{prefix}.zarr"
-            options = {"program": (*python, "-P", "-m", "pse_dask")} if python else {}
-            env = {"AWS_ENDPOINT_URL": proxy.endpoint} | ({"PYTHONPATH": ""} if python else {})
-            return measure("plan", f"{bucket.url}/{prefix}", "--out", out, env=env, **options).wall
+        def plan(prefix: str, python: object = sys.executable) -> float:
+            arguments = f"{bucket.url}/{prefix}", "--out", photos.scratch / f"tars-{prefix}.zarr"
+            program, env = (python, "-P", "-m", "pse_dask"), {"AWS_ENDPOINT_URL": proxy.endpoint}
+            return measure("plan", *arguments, program=program, env=env).wall
 
         first, again = plan("all"), plan("all")
         show(f"plan {count:,} tars, 30 ms added to each request", first, "s")
         show("    and again", again, "s")
-        if photos.released_python:
-            start_up, some = (plan(name, photos.released_python) for name in ("one", "some"))
-            released = start_up + (some - start_up) * _RELEASED_SHARE
-            show(f"    the release, from its pace on 1 in {_RELEASED_SHARE}", released, "s")
-            show("    as fast as the release", released / first, "times", "at least 8")
-            show("    again, of the release's time", again / released, "times", "under 0.1")
+        start_up, some = (plan(name, photos.released_python) for name in ("one", "some"))
+        released = start_up + (some - start_up) * _RELEASED_SHARE
+        show(f"    the release, from its pace on 1 in {_RELEASED_SHARE}", released, "s")
+        show("    as fast as the release", released / first, "times", "at least 8")
+        show("    again, of the release's time", again / released, "times", "under 0.1")
 
 
 def many_members(photos: Photos) -> None:
