@@ -1,28 +1,25 @@
 """The Dask cluster: the user's own, or a local one that starts only if there is work."""
 
 import logging
-import multiprocessing.resource_tracker
 import os
-import signal
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from importlib.machinery import ModuleSpec
 from types import TracebackType
-from typing import Any, Self
+from typing import Self
 
 import dask.config
 import dask.system
 import distributed.system
-import psutil
-from distributed import Client, LocalCluster
+import distributed.utils
+from distributed import Client, rejoin, secede
 from distributed.comm import CommClosedError
 
-import pse_dask
 from pse_dask.errors import PseDaskError
-from pse_dask.sandbox import KEEP_BUFFERS, ONE_THREAD
+from pse_dask.jobs.inspection import inspection
+from pse_dask.jobs.local_cluster import local_cluster
 from pse_dask.settings import Placement
 
 log = logging.getLogger(__name__)
@@ -30,15 +27,6 @@ log = logging.getLogger(__name__)
 _WORKER_BYTES = 2**30
 _MODEL_WORKER_BYTES = 2 * 2**30
 _SCHEDULER_FILE_SECONDS = 120
-
-_LOCAL_CONFIG = {
-    # Sampling stacks a hundred times a second costs more than it tells about two-line tasks.
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "500ms",
-    "distributed.admin.system-monitor.interval": "2s",
-    "distributed.admin.system-monitor.gil.enabled": False,
-    **{f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in KEEP_BUFFERS.items()},
-}
 
 
 def default_workers(runs_model: bool = False) -> int:
@@ -65,10 +53,16 @@ class Cluster:
         self.client = placement.client
 
     def __enter__(self) -> Self:
+        _mend_dask_after_fork()
+        if not self._is_local:
+            self._opened.enter_context(_thread_freed())
         return self
 
     def __exit__(
-        self, kind: Any, error: BaseException | None, traceback: TracebackType | None
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
     ) -> None:
         self._opened.__exit__(kind, error, traceback)
         if isinstance(error, CommClosedError | CancelledError):
@@ -88,9 +82,10 @@ class Cluster:
     def ready(self, tasks: int, paths: Sequence[str], *, runs_model: bool) -> None:
         """Get a `client` whose workers have our version and can see these local paths."""
         if not self._is_local:
-            _check_workers(self._connect(), paths)
+            _check_cluster(self._connect(), paths)
         elif self.client is None:
-            self.client = self._opened.enter_context(_local(min(tasks, self.size(runs_model))))
+            workers = min(tasks, self.size(runs_model))
+            self.client = self._opened.enter_context(local_cluster(workers))
 
     def _connect(self) -> Client:
         if self.client is None:
@@ -110,65 +105,6 @@ class Cluster:
         return self.client
 
 
-@contextmanager
-def _local(workers: int) -> Iterator[Client]:
-    with ExitStack() as stack:
-        stack.enter_context(dask.config.set(_LOCAL_CONFIG))
-        stack.enter_context(_main_module_hidden())
-        with _interrupts_deferred():
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                processes=True,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                memory_limit=0,  # the sandboxes hold the memory, where Dask does not look
-                silence_logs=logging.CRITICAL,
-                env=ONE_THREAD,
-            )
-            stack.callback(cluster.close)
-            client = Client(cluster, set_as_default=False)
-            stack.callback(client.close)
-        try:
-            yield client
-        except BaseException:
-            _kill_workers(cluster)
-            raise
-
-
-def _kill_workers(cluster: LocalCluster) -> None:
-    """Closing would wait for running tasks, hung ones too. The store is safe at any instant."""
-    for nanny in list(cluster.workers.values()):
-        nanny.close_gracefully()  # so that it starts no new worker
-        if nanny.pid:
-            with suppress(psutil.Error):
-                worker = psutil.Process(nanny.pid)
-                for process in [worker, *worker.children()]:
-                    process.kill()
-
-
-@contextmanager
-def _main_module_hidden() -> Iterator[None]:
-    """Keep spawned workers from running the user's script again, `__main__` guard or not."""
-    main = sys.modules["__main__"]
-    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
-    try:
-        yield
-    finally:
-        main.__spec__ = spec
-
-
-@contextmanager
-def _interrupts_deferred() -> Iterator[None]:
-    """Workers inherit this mask, so a terminal's Ctrl-C reaches only us, and we close them."""
-    multiprocessing.resource_tracker.ensure_running()  # starting it later would lift the mask
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
 def _await_file(path: str) -> None:
     """Dask would wait for ever, and in silence."""
     if not os.path.exists(path):
@@ -180,32 +116,33 @@ def _await_file(path: str) -> None:
         time.sleep(0.2)
 
 
-def _check_workers(client: Client, paths: Sequence[str]) -> None:
-    # Nested, so that it is pickled by value and runs where pse-dask is missing or different.
-    def look(paths: Sequence[str]) -> dict[str, Any]:
-        import importlib
-        import os
-
-        version = None
-        with suppress(ImportError):
-            version = importlib.import_module("pse_dask").__version__
-        return {"version": version, "unseen": [p for p in paths if not os.path.exists(p)]}
-
-    if not client.nthreads():
-        log.info("waiting for a worker to join the cluster")
-        client.wait_for_workers(1)
-    views = client.run(look, [p for p in paths if os.path.exists(p)], on_error="ignore")
-    views = {f"worker {address}": view for address, view in views.items()}
+def _check_cluster(client: Client, paths: Sequence[str]) -> None:
     # The scheduler unpickles the task graph, so it needs the package but not the files.
-    views["the scheduler"] = client.run_on_scheduler(look, [])
-    for name, view in views.items():
-        if view["version"] != pse_dask.__version__:
-            has = f"pse-dask {view['version']}" if view["version"] else "no pse-dask"
-            raise PseDaskError(
-                f"{name} has {has}, and the client has version {pse_dask.__version__}; "
-                "install the same on both"
-            )
-        if view["unseen"]:
-            raise PseDaskError(
-                f"{name} cannot see {view['unseen'][0]}; use a shared file system or S3"
-            )
+    if fault := client.run_on_scheduler(inspection([])):
+        raise PseDaskError(f"the scheduler {fault}")
+    inspect = inspection(paths)
+    faults = client.run(inspect, on_error="ignore")
+    if not faults:
+        log.info("waiting for a worker to join the cluster")
+        # A task, because nothing else makes an adaptive cluster grow.
+        faults = {"that joined": client.submit(inspect, pure=False).result()}
+    for worker, fault in faults.items():
+        if fault:
+            raise PseDaskError(f"the worker {worker} {fault}")
+
+
+@contextmanager
+def _thread_freed() -> Iterator[None]:
+    """A Dask task that calls us may hold the very thread that our own tasks need."""
+    with ExitStack() as stack:
+        with suppress(ValueError, AttributeError, KeyError):  # no task, or it has seceded already
+            secede()
+            stack.callback(rejoin)
+        yield
+
+
+def _mend_dask_after_fork() -> None:
+    """Dask keeps one helper thread. A forked process has lost it, and would wait on it for ever."""
+    with suppress(AttributeError):  # these are private, and may go
+        if not all(thread.is_alive() for thread in distributed.utils._offload_executor._threads):
+            distributed.utils._offload_executor = ThreadPoolExecutor(1, "Dask-Offload")

@@ -1,9 +1,10 @@
 """Shard numbers through Dask bags, in bounded waves."""
 
+import os
 import queue
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -11,14 +12,16 @@ from typing import Generic, TypeVar
 
 from distributed import Client, Future, KilledWorker, Reschedule
 
-import pse_dask
 from pse_dask.bags import bag_of
 from pse_dask.errors import PseDaskError
+from pse_dask.jobs.inspection import inspected
 from pse_dask.jobs.progress import Abandoned, Heartbeat, Progress, Watcher
 
 T = TypeVar("T")
 
-_SHARDS_FOR_EACH_THREAD = 4
+# An adaptive cluster aims to finish the tasks that it knows of in five seconds. It grows only while
+# each thread has more than that ahead of it, and a shard may take as little as one.
+_SHARDS_FOR_EACH_THREAD = 16
 _LOSSES_FOR_EACH_SHARD = 20
 _POLL_SECONDS = 0.5
 
@@ -28,14 +31,16 @@ def map_shards(
     task: Callable[[int, Heartbeat], T],
     images_by_shard: Mapping[int, int],
     watcher: Watcher | None = None,
+    paths: Sequence[str] = (),
 ) -> Iterator[T]:
     """Run `task` on each shard, and yield the results as they finish.
 
     Only a few shards for each thread are known to the scheduler at once. The next wave goes in
     when half of them are left, so its memory is flat and no worker waits. A task must be safe
-    to repeat, because a worker may die after it wrote and before it answered.
+    to repeat, because a worker may die after it wrote and before it answered. Workers may join at
+    any time, so each task first checks that its worker has our version and sees the local `paths`.
     """
-    on_worker = _OnWorker(task, f"pse-dask-{uuid.uuid4().hex}", pse_dask.__version__)
+    on_worker = _OnWorker(task, f"pse-dask-{uuid.uuid4().hex}")
     tally = _Tally(images_by_shard, client.dashboard_link)
     waiting = iter(images_by_shard)
     running: dict[Future, int] = {}
@@ -43,7 +48,7 @@ def map_shards(
     losses: Counter[int] = Counter()
 
     def submit(shards: list[int]) -> None:
-        bag = bag_of(on_worker, shards, "shard")
+        bag = bag_of(inspected(on_worker, paths), shards, "shard")
         for shard, future in zip(shards, client.compute(bag.to_delayed()), strict=True):
             running[future] = shard
             future.add_done_callback(finished.put)
@@ -65,7 +70,7 @@ def map_shards(
                 continue
             shard = running.pop(future)
             try:
-                [(result, failed)] = future.result()
+                [answer] = future.result()
             except KilledWorker:
                 # Images crash only their sandbox, so this shard was a bystander.
                 losses[shard] += 1
@@ -75,6 +80,12 @@ def map_shards(
                     ) from None
                 submit([shard])
                 continue
+            if isinstance(answer, str):
+                if not any(path in answer for path in paths if not os.path.exists(path)):
+                    raise PseDaskError(f"a worker {answer}")
+                submit([shard])  # the file has gone for all, so the worker is not to blame
+                continue
+            result, failed = answer
             if isinstance(result, PseDaskError):
                 raise result
             tally.finish(shard, failed)
@@ -96,21 +107,15 @@ def _thread_count(client: Client) -> int:
 class _OnWorker(Generic[T]):
     task: Callable[[int, Heartbeat], T]
     topic: str
-    client_version: str
 
-    def __call__(self, shard: int) -> list[tuple[T | PseDaskError, int]]:
+    def __call__(self, shard: int) -> tuple[T | PseDaskError, int]:
         heartbeat = Heartbeat(self.topic, shard)
         try:
-            if pse_dask.__version__ != self.client_version:  # it joined after the first check
-                raise PseDaskError(
-                    f"a worker has pse-dask {pse_dask.__version__}, "
-                    f"and the client has {self.client_version}"
-                )
-            return [(self.task(shard, heartbeat), heartbeat.failed)]
+            return self.task(shard, heartbeat), heartbeat.failed
         except Abandoned:
             raise Reschedule from None
         except PseDaskError as error:
-            return [(error, 0)]  # returned, or the worker would log a traceback as well
+            return error, 0  # returned, or the worker would log a traceback as well
 
 
 class _Tally:

@@ -61,8 +61,8 @@ def test_a_run_needs_no_home_and_writes_only_its_store_and_tmp(photos, finished,
     # To save time, the fallback cache starts with all kernels but those of the metrics.
     cache = tmp_path / "pse-dask-kernels-0"
     cache.mkdir(mode=0o700)
-    name = UserProvidedCacheLocator.get_suitable_cache_subpath(PACKAGE / "core/__init__.py")
-    shutil.copytree(PACKAGE / "core/__pycache__", cache / name)
+    name = UserProvidedCacheLocator.get_suitable_cache_subpath(PACKAGE / "estimate/__init__.py")
+    shutil.copytree(PACKAGE / "estimate/__pycache__", cache / name)
 
     setup = """
         unset NUMBA_CACHE_DIR XDG_CACHE_HOME XDG_CONFIG_HOME
@@ -72,7 +72,7 @@ def test_a_run_needs_no_home_and_writes_only_its_store_and_tmp(photos, finished,
         done
         mount -o remount,bind,ro /
         cd /
-        test ! -w / -a ! -w "$PACKAGE/core/__pycache__" -a ! -e "$HOME"
+        test ! -w / -a ! -w "$PACKAGE/estimate/__pycache__" -a ! -e "$HOME"
     """.strip()
     store = tmp_path / "out.zarr"
     run = "run", photos.images, "--out", store, "--masks", photos.masks, "--workers", 2
@@ -80,4 +80,4 @@ def test_a_run_needs_no_home_and_writes_only_its_store_and_tmp(photos, finished,
     contained(setup, *COMMAND, *run, HOME="/no-home", **folders)
 
     assert_same_results(store, finished)
-    assert list(cache.glob("metrics_*/*.nbc"))
+    assert list(cache.glob("measure_*/*.nbc"))

@@ -1,0 +1,42 @@
+"""`run` inside other people's processes."""
+
+import multiprocessing
+import os
+
+from distributed import get_client
+
+import pse_dask
+from pse_dask.jobs.local_cluster import local_cluster
+from tests.support.stores import assert_same_results
+
+
+def test_the_callers_environment_is_left_alone(monkeypatch):
+    for name in ("OMP_NUM_THREADS", "PYTHONHASHSEED", "MALLOC_TRIM_THRESHOLD_"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("MKL_NUM_THREADS", "7")
+    before = dict(os.environ)
+    with local_cluster(1) as client:
+        assert dict(os.environ) == before
+        assert client.submit(os.getenv, "OMP_NUM_THREADS").result() == "1"
+    assert dict(os.environ) == before
+
+
+def test_a_daemon_forked_from_a_user_of_dask_starts_a_cluster(photos, finished, tmp_path):
+    store = tmp_path / "out.zarr"
+    arguments = photos.images, store, photos.masks
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        job = pool.apply_async(pse_dask.run, arguments, {"workers": 1, "shard_size": 5})
+        assert job.get(timeout=200).done == photos.count
+        assert pool.apply(eval, ["__import__('multiprocessing').current_process().daemon"])
+    assert_same_results(store, finished)
+
+
+def test_dask_tasks_that_fill_their_cluster_can_run_jobs_on_it(photos, client, tmp_path):
+    def job(store):
+        return pse_dask.run(photos.images, store, client=get_client()).done
+
+    jobs = [
+        client.submit(job, tmp_path / f"{number}.zarr", workers=[worker])
+        for number, worker in enumerate(client.nthreads())
+    ]
+    assert [job.result(timeout=200) for job in jobs] == [photos.count] * 2
