@@ -1,6 +1,7 @@
 """A cluster on this machine, which any process can start and is then left as it was."""
 
 import logging
+import multiprocessing.process
 import multiprocessing.resource_tracker
 import os
 import signal
@@ -101,11 +102,14 @@ def _main_module_hidden() -> Iterator[None]:
 def _children_allowed() -> Iterator[None]:
     """A daemon may start no process, lest it leave orphans. But Dask's workers end with it."""
     process = multiprocessing.current_process()
-    daemon, process.daemon = process.daemon, False
+    before = process.daemon, process.authkey
+    process.daemon = False
+    # Celery's processes hold their key in a type of their own, which `spawn` cannot pickle.
+    vars(multiprocessing.process.BaseProcess)["authkey"].fset(process, process.authkey)
     try:
         yield
     finally:
-        process.daemon = daemon
+        process.daemon, process.authkey = before
 
 
 @contextmanager

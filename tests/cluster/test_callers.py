@@ -1,8 +1,8 @@
 """`run` inside other people's processes."""
 
-import multiprocessing
 import os
 
+import pytest
 from distributed import get_client
 
 import pse_dask
@@ -21,10 +21,11 @@ def test_the_callers_environment_is_left_alone(monkeypatch):
     assert dict(os.environ) == before
 
 
-def test_a_daemon_forked_from_a_user_of_dask_starts_a_cluster(photos, finished, tmp_path):
+@pytest.mark.parametrize("library", ["multiprocessing", "billiard"])  # the latter is Celery's
+def test_a_daemon_forked_from_a_user_of_dask_starts_a_cluster(library, photos, finished, tmp_path):
     store = tmp_path / "out.zarr"
     arguments = photos.images, store, photos.masks
-    with multiprocessing.get_context("fork").Pool(1) as pool:
+    with pytest.importorskip(library).get_context("fork").Pool(1) as pool:
         job = pool.apply_async(pse_dask.run, arguments, {"workers": 1, "shard_size": 5})
         assert job.get(timeout=200).done == photos.count
         assert pool.apply(eval, ["__import__('multiprocessing').current_process().daemon"])
