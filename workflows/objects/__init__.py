@@ -1,0 +1,1 @@
+"""Fit and score the ranking of `propose --all-objects`."""

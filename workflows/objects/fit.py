@@ -1,0 +1,148 @@
+"""Fit the ranking of `propose --all-objects` to annotated boxes, and write its weights.
+
+Each data set is a folder with images/ and instances.json. The shipped weights come from
+voc07-trainval and coco-train.
+"""
+
+import argparse
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, logit
+
+from pse_dask.estimate.presets import DEFAULT_MODEL
+from pse_dask.proposals.objects.ranking import WEIGHTS, Ranking
+from pse_dask.proposals.objects.search import Survey, survey
+from workflows.objects.score import TOP, DataSet, Photo
+
+_DECAY = 2.0  # on the squared weights of standardised cues
+_FOCUS = 0.1  # 0 is plain likelihood; more gives up sooner on an object that ranks low
+_CALIBRATED = 10  # proposals of each photo
+_UNANNOTATED = 1.3  # the odds of an object, over those of one of the 20 or 80 annotated kinds
+
+
+@dataclass(frozen=True)
+class Example:
+    survey: Survey
+    overlaps: np.ndarray
+    """(regions, objects), of their boxes."""
+    weight: float
+    """Such that each data set counts alike."""
+
+
+def study(photo: Photo, weight: float) -> Example:
+    found = survey(photo.read(), model=DEFAULT_MODEL, device="cpu")
+    if found is None:
+        raise SystemExit(f"{photo.path} is flat: take it out of the data set")
+    top, left = np.argwhere(found.labels >= 0)[0]  # where the photo starts, in its frame
+    scale = np.divide(photo.shape, found.labels.shape)[::-1]
+    starts, ends = np.split(found.pool.corners, 2, axis=1)
+    boxes = np.c_[(starts + np.array([left, top])) * scale, (ends - starts) * scale]
+    return Example(found, photo.overlaps(boxes), weight)
+
+
+def fit(examples: Sequence[Example]) -> Ranking:
+    """First the weights that put objects first, then the scale that makes scores chances."""
+    names = list(examples[0].survey.cues)
+    cues = np.concatenate([np.column_stack(list(e.survey.cues.values())) for e in examples])
+    mean, deviation = cues.mean(axis=0, dtype=float), cues.std(axis=0, dtype=float) + 1e-9
+    weights = _order(examples, (cues - mean) / deviation) / deviation
+    firsts = np.cumsum([0] + [len(example.overlaps) for example in examples[:-1]])
+    bias = -np.maximum.reduceat(cues @ weights, firsts).mean()  # even odds for a usual best region
+    for _ in range(3):  # the scores decide what is suppressed, so the two settle together
+        slope, shift = _calibrate(examples, Ranking(bias, dict(zip(names, weights, strict=True))))
+        weights, bias = slope * weights, slope * bias + shift
+    rounded = dict(zip(names, weights.round(4).tolist(), strict=True))
+    return Ranking(round(float(bias + np.log(_UNANNOTATED)), 4), rounded)
+
+
+def _order(examples: Sequence[Example], cues: np.ndarray) -> np.ndarray:
+    """Make each object likely to win a draw against the misses of its photo and of a mean photo.
+
+    A region is drawn in proportion to exp(weights · cues). A logistic fit to every region would
+    spend its weights on the hundreds that never come first, and reward an object's every copy.
+    """
+    padded = [np.pad(example.overlaps, ((0, 0), (0, 1))) for example in examples]
+    best = np.concatenate([overlaps.max(axis=1) for overlaps in padded])
+    nearest = np.concatenate([overlaps.argmax(axis=1) for overlaps in padded])
+    photo = np.repeat(np.arange(len(examples)), [len(overlaps) for overlaps in padded])
+    hit = best >= 0.5
+    (home, _), target = np.unique([photo[hit], nearest[hit]], axis=1, return_inverse=True)
+    quality = np.minimum((best[hit] - 0.45) / 0.35, 1) ** 2  # a tight box counts for more
+    shares = np.array([example.weight for example in examples])
+    shares /= shares.mean()
+    # Cues are correlated, and the search is far quicker along axes that are not.
+    axes = np.linalg.cholesky(np.linalg.inv(np.cov(cues.T) + 0.02 * np.eye(cues.shape[1])))
+
+    def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
+        weights = axes @ position
+        odds = np.exp(np.clip(cues @ weights, -60, 60))
+        right = np.bincount(target, quality * odds[hit])
+        misses = np.bincount(photo, odds * ~hit)
+        wrong = misses[home] + np.mean(shares * misses)
+        chance = right / (right + wrong)
+        gains = shares[home] * chance**_FOCUS
+
+        pull = gains * (1 - chance)
+        push = np.bincount(home, pull / wrong, len(examples))
+        slopes = (push + shares * push.mean())[photo]
+        slopes[hit] = -quality * (pull / right)[target]
+        gradient = (slopes * odds) @ cues + 2 * _DECAY * weights
+        return _DECAY * weights @ weights - gains.sum() / _FOCUS, gradient @ axes
+
+    return axes @ minimize(loss, np.zeros(len(axes)), jac=True, method="L-BFGS-B").x
+
+
+def _calibrate(examples: Sequence[Example], ranking: Ranking) -> np.ndarray:
+    """Platt's slope and shift, from log-odds to "is the first to hit an object"."""
+    rows = []
+    for example in examples:
+        chosen = ranking.choose(example.survey.pool, example.survey.cues)
+        missing = np.ones(example.overlaps.shape[1], bool)
+        for region, score in islice(chosen, _CALIBRATED):
+            hits = example.overlaps[region] >= 0.5
+            rows.append((logit(score), (hits & missing).any(), example.weight))
+            missing &= ~hits
+    odds, new, shares = np.transpose(rows)
+    inputs = np.c_[odds.clip(-30, 30), np.ones(len(odds))]
+
+    def loss(line: np.ndarray) -> tuple[float, np.ndarray]:
+        z = inputs @ line
+        return shares @ (np.logaddexp(0, z) - new * z), (shares * (expit(z) - new)) @ inputs
+
+    return minimize(loss, (1, 0), jac=True).x
+
+
+def cross_validate(studied: dict[DataSet, list[Example]], folds: int) -> None:
+    """Score each photo by a ranking that was fitted without it."""
+    rankings = [
+        fit([e for own in studied.values() for n, e in enumerate(own) if n % folds != fold])
+        for fold in range(folds)
+    ]
+    for data, own in studied.items():
+        data.report(e.survey.best(TOP, rankings[n % folds]) for n, e in enumerate(own))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m workflows.objects.fit", description=__doc__)
+    parser.add_argument("data", type=Path, nargs="+")
+    parser.add_argument("--out", type=Path, default=WEIGHTS, help="default: the package's own")
+    parser.add_argument("--folds", type=int, default=0, help="also cross-validate, in so many")
+    arguments = parser.parse_args()
+    studied = {
+        data: [study(photo, 1 / len(data.photos)) for photo in data.photos]
+        for data in map(DataSet, arguments.data)
+    }
+    ranking = fit([example for own in studied.values() for example in own])
+    arguments.out.write_text(json.dumps(asdict(ranking), indent=2) + "\n")
+    if arguments.folds > 1:
+        cross_validate(studied, arguments.folds)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,120 @@
+"""Score `propose --all-objects` with pycocotools: the tables of docs/all-objects.md.
+
+Each data set is a folder with images/ and instances.json.
+"""
+
+import argparse
+import io
+from collections.abc import Iterable, Iterator
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from pycocotools import mask as rle
+from pycocotools.coco import COCO
+from pycocotools.cocoeval import COCOeval
+
+from pse_dask.estimate.presets import DEFAULT_MODEL
+from pse_dask.proposals.objects.search import Candidates, search
+
+TOP = 100
+MIN_SCORES = (0.1, 0.2, 0.3, 0.5, 0.7, 0.9)
+
+
+@dataclass(frozen=True)
+class Photo:
+    id: int
+    path: Path
+    shape: tuple[int, int]
+    objects: np.ndarray
+    """(n, 4): x, y, width and height. Crowds are left out."""
+
+    def read(self) -> np.ndarray:
+        return np.asarray(Image.open(self.path).convert("RGB"))
+
+    def overlaps(self, boxes: np.ndarray) -> np.ndarray:
+        """The (boxes, objects) intersections over union."""
+        overlaps = rle.iou(np.asarray(boxes, float), self.objects, [0] * len(self.objects))
+        return np.reshape(overlaps, (len(boxes), len(self.objects)))
+
+
+class DataSet:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        with redirect_stdout(io.StringIO()):
+            self.truth = COCO(folder / "instances.json")
+        self.photos = [self._photo(image) for image in self.truth.dataset["images"]]
+
+    def _photo(self, image: dict[str, Any]) -> Photo:
+        boxes = [a["bbox"] for a in self.truth.imgToAnns[image["id"]] if not a["iscrowd"]]
+        path, shape = self.folder / "images" / image["file_name"], (image["height"], image["width"])
+        return Photo(image["id"], path, shape, np.array(boxes, float).reshape(-1, 4))
+
+    def report(self, found: Iterable[Candidates]) -> None:
+        """Print the figures, given the proposals of each photo."""
+        results = [list(self._results(*pair)) for pair in zip(self.photos, found, strict=True)]
+        scores = [np.array([result["score"] for result in own]) for own in results]
+        hits = [
+            photo.overlaps(np.reshape([result["bbox"] for result in own], (-1, 4))) >= 0.5
+            for photo, own in zip(self.photos, results, strict=True)
+        ]
+        figures = {
+            "CorLoc": np.mean([hit[:1].any() for hit in hits if hit.shape[1]]),
+            "recall at 10": recall(hit[:10] for hit in hits),
+            "recall at 100": recall(hits),
+        }
+        figures["AP50"], figures["AR"] = self._evaluate(results, "bbox")
+        if all(a.get("segmentation") for a in self.truth.anns.values()):
+            figures["mask AP50"], _ = self._evaluate(results, "segm")
+        print(f"{self.folder.name}:", ", ".join(f"{k} {v:.3f}" for k, v in figures.items()))
+        for least in MIN_SCORES:
+            kept = [hit[score >= least] for hit, score in zip(hits, scores, strict=True)]
+            right = np.concatenate([hit.any(axis=1) for hit in kept])
+            print(
+                f"  --min-score {least}: {len(right) / len(kept):.1f} a photo,",
+                f"photos with any {np.mean([len(hit) > 0 for hit in kept]):.2f},",
+                f"precision {right.mean():.2f}, recall {recall(kept):.2f}",
+            )
+
+    def _results(self, photo: Photo, found: Candidates) -> Iterator[dict[str, Any]]:
+        category = next(iter(self.truth.cats))  # any will do: they are ignored
+        rows, columns = nearest(found.masks.shape[1:], photo.shape)
+        for mask, score in zip(found.masks, found.scores, strict=True):
+            code = rle.encode(mask.take(rows, 0).T.take(columns, 0).T.view(np.uint8))
+            ids = {"image_id": photo.id, "category_id": category}
+            yield {**ids, "score": score, "segmentation": code, "bbox": rle.toBbox(code).tolist()}
+
+    def _evaluate(self, results: list[list[dict[str, Any]]], kind: str) -> tuple[float, float]:
+        with redirect_stdout(io.StringIO()):
+            found = self.truth.loadRes([result for own in results for result in own])
+            evaluation = COCOeval(self.truth, found, kind)
+            evaluation.params.useCats = 0
+            evaluation.params.areaRng = evaluation.params.areaRng[:1]  # all sizes together
+            evaluation.evaluate()
+            evaluation.accumulate()
+        precision, found_share = evaluation.eval["precision"], evaluation.eval["recall"]
+        return precision[0, ..., -1].mean(), found_share[..., -1].mean()
+
+
+def nearest(grid: tuple[int, ...], shape: tuple[int, ...]) -> list[np.ndarray]:
+    """The grid's row under each row of a photo of `shape`, and its column under each column."""
+    return [(2 * np.arange(n) + 1) * old // (2 * n) for old, n in zip(grid, shape, strict=True)]
+
+
+def recall(hits: Iterable[np.ndarray]) -> float:
+    """The share of objects that are hit, from each photo's (boxes, objects) hits."""
+    return float(np.concatenate([hit.any(axis=0) for hit in hits]).mean())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m workflows.objects.score", description=__doc__)
+    parser.add_argument("data", type=Path, nargs="+")
+    for data in map(DataSet, parser.parse_args().data):
+        data.report(search(p.read(), TOP, model=DEFAULT_MODEL, device="cpu") for p in data.photos)
+
+
+if __name__ == "__main__":
+    main()
