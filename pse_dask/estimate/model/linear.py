@@ -4,9 +4,13 @@ import platform
 from collections.abc import Callable
 from functools import cache
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
+
+from pse_dask.jit import kernel
 
 Layer = Callable[[Tensor], Tensor]
 
@@ -49,9 +53,17 @@ def _int8_linear(weight: Tensor, bias: Tensor, gelu: bool) -> Layer:
         low, high = (float(end) for end in x.aminmax())
         step = max(max(high, 0) - min(low, 0), 1e-12) / 254
         zero = round(-min(low, 0) / step + 0.5)
-        x = x.mul(1 / step).add_(zero + 0.5).short().byte()  # two casts are quicker than one
+        quantised = torch.empty(x.shape, dtype=torch.uint8, device="cpu")
+        _quantise(x.numpy().ravel(), 1 / step, zero, quantised.numpy().ravel())
         return torch.ops.onednn.qlinear_pointwise(
-            x, step, zero, packed, scales, zeros, bias, 1.0, 0, torch.float32, *then
+            quantised, step, zero, packed, scales, zeros, bias, 1.0, 0, torch.float32, *then
         )
 
     return layer
+
+
+@kernel
+def _quantise(x: NDArray[np.float32], scale: float, zero: int, levels: NDArray[np.uint8]) -> None:
+    """One pass over the values, where PyTorch's operators would make four."""
+    for i in range(len(x)):
+        levels[i] = np.int32(x[i] * np.float32(scale) + np.float32(zero + 0.5))
