@@ -4,12 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from pse_dask.estimate.belief import SUPERPIXELS, find_object, outline, sharpen
 from pse_dask.estimate.colour import affinity_colours, lab_planes
-from pse_dask.estimate.features import SUPERPIXELS, Features, find_object, outline, sharpen
+from pse_dask.estimate.features import Features
 from pse_dask.estimate.frame import Box
 from pse_dask.estimate.graph import build_graph
 from pse_dask.estimate.presets import Preset
-from pse_dask.estimate.refine import add_contrast, refine
+from pse_dask.estimate.refine import add_contrast, refine, snap
 from pse_dask.estimate.resample import enlarge, shrink
 from pse_dask.estimate.rings import find_rings
 from pse_dask.estimate.slic import slic
@@ -53,8 +54,9 @@ def saliency_map(
 
     belief = None
     if features is not None:
+        coarse = split(SUPERPIXELS)
         belief = find_object(
-            split(SUPERPIXELS), small, box, features, q=q, solver=solver, prior=prior
+            coarse, small, box, features, q=q, solver=solver, prior=prior, lessons=preset.lessons
         )
 
     fused = np.zeros(size, np.float32)
@@ -70,8 +72,10 @@ def saliency_map(
         else:
             p = outline(graph, superpixels.mean(belief))
         fused += superpixels.paint(stretch(p))
+    if preset.snap:
+        fused = snap(fused, planes)
     if belief is not None:
-        fused = sharpen(stretch(fused))
+        fused = sharpen(stretch(fused), steepness=preset.steepness)
     elif preset.refine:
         fused = add_contrast(stretch(refine(stretch(fused), small)))
     return enlarge(stretch(fused, 255), box.scaled((height, width), shape), shape)

@@ -25,6 +25,12 @@ class Preset:
     """Added to the squared colour distance: differences well below it count as none."""
     patches: int = 0
     """About how many patches the model cuts a photo into. With 0 there is no model."""
+    lessons: int = 0
+    """How many times the first solve on features teaches a classifier what the object is like."""
+    snap: bool = False
+    """Whether the outline moves from the superpixels' edges to the pixels' own at the end."""
+    steepness: float = 8.0
+    """Of the S-curve that ends a map made from features."""
 
 
 PRESETS: dict[str, Preset] = {
@@ -60,14 +66,17 @@ PRESETS: dict[str, Preset] = {
     ),
     "fine": Preset(
         pixels=120_000,
-        superpixels=(1600, 3200),
+        superpixels=(1200, 3200),
         iterations=3,
         compactness=20.0,
         rings=(1, 2),
         symmetric=True,
         refine=False,
         colour_floor=1e-4,
-        patches=600,
+        patches=352,
+        lessons=3,
+        snap=True,
+        steepness=16.0,
     ),
 }
 

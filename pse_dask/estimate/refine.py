@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 from pse_dask.jit import frozen, kernel
 
 _COLOUR_BINS = 16**3
+_SNAP_RADIUS = 3
+_SNAP_FLOOR = 8.0**2  # the squared CIELAB distance that halves a neighbour's weight
 
 
 def refine(saliency: NDArray[np.float32], rgb: NDArray[np.uint8]) -> NDArray[np.float32]:
@@ -25,6 +27,38 @@ def refine(saliency: NDArray[np.float32], rgb: NDArray[np.uint8]) -> NDArray[np.
 def add_contrast(saliency: NDArray[np.float32]) -> NDArray[np.float32]:
     """Pass a map of 0…1 through an S-curve, which clears the haze that `refine` spreads."""
     return saliency * saliency * (3 - 2 * saliency)
+
+
+def snap(saliency: NDArray[np.float32], planes: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Average each pixel of an (h, w) map with those around it that are like it in `lab_planes`.
+
+    This takes the superpixels' steps out of an outline, and moves it onto the photo's own edge.
+    """
+    snapped = np.empty(saliency.shape, np.float32)
+    _snap(saliency, planes, snapped)
+    return snapped
+
+
+@kernel
+def _snap(
+    saliency: NDArray[np.float32], planes: NDArray[np.float32], snapped: NDArray[np.float32]
+) -> None:
+    height, width = saliency.shape
+    for y in range(height):
+        sums, weights = np.zeros(width, np.float32), np.zeros(width, np.float32)
+        for row in range(max(0, y - _SNAP_RADIUS), min(height, y + _SNAP_RADIUS + 1)):
+            for shift in range(-_SNAP_RADIUS, _SNAP_RADIUS + 1):
+                for step in range(width - abs(shift)):
+                    x, column = np.uintp(step + max(0, -shift)), np.uintp(step + max(0, shift))
+                    distance = np.float32(_SNAP_FLOOR)
+                    for channel in range(3):
+                        gap = planes[channel, y, x] - planes[channel, row, column]
+                        distance += gap * gap
+                    weight = np.float32(1) / distance
+                    sums[x] += weight * saliency[row, column]
+                    weights[x] += weight
+        for step in range(width):
+            snapped[y, step] = sums[step] / weights[step]
 
 
 @kernel

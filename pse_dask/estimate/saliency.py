@@ -38,8 +38,8 @@ def saliency(
         Grey or RGB, with or without alpha; transparency counts as white. Floats and bools run
         from 0 to 1, uint16 from 0 to 65535, and other integers from 0 to 255.
     preset : str
-        "fast"; "paper" for the authors' own graph; or "semantic", the most accurate, which adds a
-        model's features and needs the extra of that name.
+        "fast"; "paper" for the authors' own graph; "semantic", which adds a model's features and
+        needs the extra of that name; or "fine", which needs it too and gives the best masks.
     q : float
         The strength of the background prior, as a share of the graph's largest degree.
     solver : str
@@ -51,10 +51,10 @@ def saliency(
         no frame is then cropped.
     features : (h, w, C) array, optional
         Your own features, in place of the model's: a grid of any size over the whole image, whose
-        vectors are compared by direction. They need no PyTorch, and suit "semantic" best.
+        vectors are compared by direction. They need no PyTorch, and suit the last two presets.
     model : str or path, optional
-        For "semantic": a DINOv2's name on the Hugging Face hub, or its folder. It is loaded once
-        for each process. The default is "facebook/dinov2-small".
+        For "semantic" and "fine": a DINOv2's name on the Hugging Face hub, or its folder. It is
+        loaded once for each process. The default is "facebook/dinov2-small".
     device : str
         Where PyTorch runs the model. GPUs are untested.
     shape : (int, int), optional

@@ -28,9 +28,8 @@ def slic(
     _, height, stride = planes.shape
     # The last term keeps the count down in an image that is thinner than one step.
     step = max(1, round(math.sqrt(height * width / count)), round(max(height, width) / count))
-    rows, columns = max(1, height // step), max(1, width // step)
-    if rows * columns >= _NO_LABEL:
-        raise ValueError(f"SLIC makes fewer than {_NO_LABEL} superpixels; got {rows * columns}")
+    while (rows := max(1, height // step)) * (columns := max(1, width // step)) >= _NO_LABEL:
+        step += 1  # a short step that was rounded down makes more than there are labels
     centres = np.empty((rows * columns, _AREA), np.float32)
     _seed(planes, width, step, rows, columns, centres)
 

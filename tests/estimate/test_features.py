@@ -6,6 +6,8 @@ from pse_dask.estimate.presets import PRESETS, SOLVERS
 
 LEFT, RIGHT = np.s_[40:80, 20:60], np.s_[40:80, 100:140]
 
+with_features = pytest.mark.parametrize("preset", ["semantic", "fine"])
+
 
 @pytest.fixture(scope="module")
 def twins():
@@ -34,15 +36,17 @@ def test_features_choose_the_object(twins, preset, region):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_every_solver_takes_features(twins, solver):
+@with_features
+def test_every_solver_takes_features(twins, solver, preset):
     for marked, other in ((LEFT, RIGHT), (RIGHT, LEFT)):
-        result = saliency(twins, "semantic", features=marking(marked), solver=solver)
+        result = saliency(twins, preset, features=marking(marked), solver=solver)
         assert result[marked].mean() > result[other].mean()
 
 
-def test_colour_mends_an_outline_that_the_features_miss(twins):
-    shifted = marking(np.s_[45:85, 25:65], cell=5)
-    assert overlap(saliency(twins, "semantic", features=shifted), LEFT) > 0.9
+@pytest.mark.parametrize(("preset", "least"), [("semantic", 0.9), ("fine", 0.8)])
+def test_colour_mends_an_outline_that_the_features_miss(twins, preset, least):
+    shifted = marking(np.s_[45:85, 25:65], cell=5)  # an overlap of 0.62
+    assert overlap(saliency(twins, preset, features=shifted), LEFT) > least
 
 
 @pytest.mark.parametrize(
@@ -58,34 +62,60 @@ def test_colour_mends_an_outline_that_the_features_miss(twins):
         np.asfortranarray(marking(LEFT)),
     ],
 )
-def test_any_grid_scale_and_type_will_do(twins, features):
+@with_features
+def test_any_grid_scale_and_type_will_do(twins, features, preset):
     before = features.copy()
-    assert overlap(saliency(twins, "semantic", features=features), LEFT) > 0.9
+    assert overlap(saliency(twins, preset, features=features), LEFT) > 0.9
     assert np.array_equal(features, before)
 
 
-def test_features_cover_the_letterbox_too(twins):
+@with_features
+def test_features_cover_the_letterbox_too(twins, preset):
     boxed = np.pad(twins, ((60, 60), (0, 0), (0, 0)), constant_values=255)
     region = np.s_[100:140, 20:60]
-    result = saliency(boxed, "semantic", features=marking(region, shape=(240, 160)))
+    result = saliency(boxed, preset, features=marking(region, shape=(240, 160)))
     assert overlap(result, region) > 0.9
     assert not result[:60].any()
 
 
-def test_a_prior_says_which_features_are_background(twins):
+@with_features
+def test_a_prior_says_which_features_are_background(twins, preset):
     features = np.dstack([marking(LEFT)[..., 1], marking(RIGHT)[..., 1]])
     prior = np.ones((120, 160))
     prior[30:90, 90:150] = 0
-    assert overlap(saliency(twins, "semantic", features=features, prior=prior), RIGHT) > 0.9
+    assert overlap(saliency(twins, preset, features=features, prior=prior), RIGHT) > 0.9
+
+
+def test_a_prior_rules_out_an_object_that_looks_like_the_other(twins):
+    prior = np.ones((120, 160))
+    prior[30:90, 90:150] = 0
+    alike = marking(LEFT) + marking(RIGHT)
+    assert overlap(saliency(twins, "fine", features=alike, prior=prior), RIGHT) > 0.9
+
+
+def test_fine_keeps_the_part_of_an_object_that_the_edge_cuts_off():
+    region = np.s_[30:90, :100]
+    rng = np.random.default_rng(0)
+    photo = rng.integers(60, 100, (120, 160, 3), np.uint8)
+    photo[region] += np.array([100, 0, 0], np.uint8)
+    features = np.dstack([marking(region), rng.normal(0, 0.05, (12, 16, 30))])
+    semantic, fine = (saliency(photo, preset, features=features) for preset in ("semantic", "fine"))
+    assert overlap(fine, region) > 0.95 > 0.8 > overlap(semantic, region)
+
+
+def test_features_that_say_nothing_leave_it_to_colour(scene):
+    photo, mask = scene
+    assert overlap(saliency(photo, "fine", features=np.ones((6, 8, 3))), mask) > 0.9
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 2), (2, 2), (1, 500), (500, 3), (59, 60)])
 @pytest.mark.parametrize("features", [np.zeros((1, 1, 1)), marking(LEFT)])
 @pytest.mark.filterwarnings("error")
-def test_odd_sizes_give_a_map(shape, features):
+@with_features
+def test_odd_sizes_give_a_map(shape, features, preset):
     photo = np.random.default_rng(0).integers(0, 256, (*shape, 3), np.uint8)
-    assert saliency(photo, "semantic", features=features).shape == shape
-    assert not saliency(photo * 0, "semantic", features=features).any()
+    assert saliency(photo, preset, features=features).shape == shape
+    assert not saliency(photo * 0, preset, features=features).any()
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""The model behind the `semantic` preset. Nothing else in the package imports PyTorch."""
+"""The model behind `semantic` and `fine`. Nothing else in the package imports PyTorch."""

@@ -26,7 +26,7 @@ def load_model(model: str | os.PathLike[str], device: str) -> "Dinov2":
 
 @lru_cache(maxsize=2)
 def _load(model: str, device: str) -> "Dinov2":
-    with _explained("the semantic preset needs its extra: install pse-dask[semantic]"):
+    with _explained("the model needs its extra: install pse-dask[semantic]"):
         for package in ("torch", "safetensors", "huggingface_hub"):
             import_module(package)
     import torch
