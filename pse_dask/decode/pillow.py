@@ -1,6 +1,5 @@
 """WebP, AVIF, HEIC, GIF, BMP and the rarer kinds of TIFF, through imageio's Pillow plugin."""
 
-import importlib.util
 import re
 import threading
 import warnings
@@ -52,8 +51,11 @@ def borrowed_settings(max_pixels: int) -> Iterator[None]:
 
 def read(data: bytes, max_pixels: int, format: str) -> Picture:
     """Decode the first frame of a file that starts as `format` does."""
-    if format == "HEIC" and not importlib.util.find_spec("pillow_heif"):
-        raise ImageError("HEIC needs an extra: pip install 'pse-dask[heic]'")
+    if format == "HEIC":
+        try:
+            import pillow_heif  # noqa: F401 (imageio registers it)
+        except ImportError:
+            raise ImageError("HEIC needs an extra: pip install 'pse-dask[heic]'") from None
     if format == "AVIF":
         # libavif refuses a photo over malformed EXIF, and keeps its orientation elsewhere anyway.
         data = _AVIF_EXIF_ITEM.sub(b"skip", data, count=1)
