@@ -12,8 +12,9 @@ import pse_dask
 from pse_dask import options as o
 from pse_dask.cli.display import print_summary, watching
 from pse_dask.cli.ending import orderly_ending
-from pse_dask.cli.flags import flags_of, parse_storage_options
+from pse_dask.cli.flags import flags_of
 from pse_dask.errors import TooManyFailedError
+from pse_dask.files.options import parse_storage_options
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 

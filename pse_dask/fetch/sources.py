@@ -1,29 +1,15 @@
-"""Sources to their files, and who is to blame when one cannot be read."""
+"""Sources to their files, each as its bytes or as the reason that its row fails."""
 
-import os
-from collections.abc import Callable, Generator, Iterable, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Generator, Sequence
+from contextlib import closing
 
-from pse_dask.containers.uris import local_path
-from pse_dask.errors import ImageError, StorageError
-from pse_dask.fetch.reads import read_all
-from pse_dask.files import File, Storage, join
+from pse_dask.errors import ImageError
+from pse_dask.fetch.outages import Inquiry, Surroundings
+from pse_dask.fetch.reads import read_sources
+from pse_dask.files import File, Storage, web_host
 from pse_dask.records import Fetched, Source
 
-
-@dataclass(frozen=True)
-class Surroundings:
-    """What a job knows beyond one shard, to tell an outage from files that are each at fault."""
-
-    folders: Sequence[str]
-    """The local folders that held the files when they were listed."""
-    readable: Callable[[], Iterable[Source]]
-    """Sources that were read before, the nearest first."""
-    untried: Callable[[], Iterable[Source]]
-    """Sources from all over the job, one shard's after another's."""
-    failed_before: bool = False
-    """Whether these very sources have all failed in an earlier run."""
+__all__ = ["Surroundings", "fetch"]
 
 
 def fetch(
@@ -35,40 +21,31 @@ def fetch(
 ) -> Generator[Fetched, None, None]:
     """Yield each source with its files, in any order. An empty `uri` or `mask_uri` is not read.
 
-    A lost mount and revoked credentials look, file by file, like missing and private photos. Given
-    `surroundings` they raise StorageError instead, at the latest when the iterator is exhausted,
-    so that nothing is committed.
+    A lost mount, revoked credentials and a cut cable look, file by file, like missing, private and
+    dead photos. Given `surroundings` they raise StorageError instead, at the latest when the
+    iterator is exhausted, so that nothing is committed.
     """
-    denied, readable = [], []
-
-    def read(uris: list[str]) -> Generator[File | ImageError | None, None, None]:
-        files = read_all(list(filter(None, uris)), storage, max_bytes=max_bytes)
-        for uri in uris:
-            file = next(files) if uri else None
-            if isinstance(file, FileNotFoundError):
-                _require_folder(uri, surroundings.folders if surroundings else ())
-                file = ImageError("not found: the file is gone, or a link to it is dangling")
-            elif isinstance(file, PermissionError):
-                denied.extend([] if local_path(uri) else [uri])
-                file = ImageError("permission denied")
-            elif isinstance(file, Exception):
-                file = ImageError(storage.redact(str(file)))
-            elif file and not local_path(uri):
-                readable[:] = [uri]
-            yield file
-
-    images, masks = read([s.uri for s in sources]), read([s.mask_uri for s in sources])
-    yield from map(Fetched, sources, images, masks)
-    if denied and surroundings:
-        witnesses = readable or [source.uri for source in islice(surroundings.readable(), 1)]
-        if not isinstance(next(read(witnesses), None), File):
-            raise StorageError(
-                f"access to {denied[0]} and its neighbours is denied; check the credentials"
+    images = Inquiry(lambda source: source.uri, surroundings)
+    masks = Inquiry(lambda source: source.mask_uri, surroundings)
+    with closing(read_sources(sources, storage, max_bytes=max_bytes)) as reads:
+        for source, image, mask in reads:
+            images.note(source, image)
+            masks.note(source, mask)
+            yield Fetched(
+                source,
+                _explained(image, source.uri, storage),
+                _explained(mask, source.mask_uri, storage),
             )
+    images.conclude(storage, max_bytes)
+    masks.conclude(storage, max_bytes)
 
 
-def _require_folder(uri: str, folders: Iterable[str]) -> None:
-    path = local_path(uri) or ""
-    for folder in folders:
-        if path.startswith(join(folder, "")) and not os.path.isdir(folder):
-            raise StorageError(f"a worker cannot see {folder}; was it moved, or is it not mounted?")
+def _explained(
+    file: File | Exception | None, uri: str, storage: Storage
+) -> File | ImageError | None:
+    if isinstance(file, FileNotFoundError):
+        why = file if web_host(uri) else "the file is gone, or a link to it is dangling"
+        return ImageError(f"not found: {why}")
+    if isinstance(file, PermissionError):
+        return ImageError(f"permission denied: {file}" if web_host(uri) else "permission denied")
+    return ImageError(storage.redact(str(file))) if isinstance(file, Exception) else file

@@ -3,62 +3,89 @@
 import io
 import os
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, BinaryIO, Literal
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, BinaryIO, Literal, TypeAlias, cast
 
 from pse_dask.errors import ImageError, PseDaskError, StorageError
 from pse_dask.files.local import LocalFiles
-from pse_dask.files.locations import is_local
+from pse_dask.files.locations import is_local, uncached, web_host
+from pse_dask.files.options import Options, by_prefix, options_for
+from pse_dask.files.ranged import RangedFile
 from pse_dask.files.secrets import redact
 from pse_dask.files.stamps import File
 
 if TYPE_CHECKING:
     from pse_dask.files.remote import RemoteFiles
     from pse_dask.files.s3 import S3Files
+    from pse_dask.files.web import WebFiles
+
+_Remote: TypeAlias = "S3Files | WebFiles | RemoteFiles"
+
+OWN_FAULTS = (FileNotFoundError, PermissionError, ImageError)
+"""What reading raises for a fault of that one file."""
 
 _LOCAL = LocalFiles()
-_connections: "dict[tuple[str, str], S3Files | RemoteFiles]" = {}
+_connections: dict[tuple[str, str], _Remote] = {}
 _connecting = threading.Lock()
 _inherited: list[object] = []
 
 
 class Storage:
-    """Reads and writes locations, with `options` passed to fsspec for those that are URLs.
+    """Reads and writes locations, with `options` for those that are URLs (see `files.options`).
 
-    It can be pickled, and used from threads and after a fork. `read` and `size` raise
-    FileNotFoundError, PermissionError or ImageError for a fault of that one file. Every other
-    fault is a StorageError, raised only once retrying has not helped.
+    It can be pickled, and used from threads and after a fork. Reading raises FileNotFoundError,
+    PermissionError or ImageError for a fault of that one file. Every other fault is a
+    StorageError, raised only once retrying has not helped.
     """
 
-    def __init__(self, options: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, options: Options | None = None) -> None:
         self._options = dict(options or {})
+        self._layers = by_prefix(self._options)
 
     def __repr__(self) -> str:
         return "Storage()"  # Dask logs its tasks' arguments, and the options may be secret
 
     def read(self, uri: str, span: range | None = None, *, limit: int | None = None) -> bytes:
         """Return a file, or those bytes of `span` that it has. Refuse a file past `limit`."""
-        if span is not None and not span:
-            return b""
-        with self._explained("read", uri, FileNotFoundError, PermissionError):
-            return self._files(uri).read(uri, span, limit).data
-
-    def read_file(self, uri: str, *, limit: int | None = None) -> File:
-        """Return a whole file with its stamp, in one request."""
-        with self._explained("read", uri, FileNotFoundError, PermissionError):
-            return self._files(uri).read(uri, None, limit)
+        if span is None or span:
+            with self._explained("read", uri, *OWN_FAULTS), suppress(EOFError):
+                return self._files(uri).read(uncached(uri), span, limit)
+        return b""
 
     def read_tail(self, uri: str, length: int) -> bytes:
-        """Return the last `length` bytes of a file, in one request."""
-        with self._explained("read", uri, FileNotFoundError, PermissionError):
-            return self._files(uri).read_tail(uri, length)
+        """Return the last `length` bytes of a file."""
+        return self.read(uri, range(-length, 0))
+
+    def read_file(self, uri: str, *, limit: int | None = None) -> File:
+        """Return a whole photo with its stamp, in one request. A web address has a deadline."""
+        if not is_local(uri):
+            return self.start_reading(uri, limit=limit).result()
+        with self._explained("read", uri, *OWN_FAULTS):
+            return _LOCAL.read_file(uri, None, limit)
+
+    def start_reading(self, url: str, *, limit: int | None = None) -> Future[File]:
+        """Begin `read_file` of a remote photo. Cancelling the future ends the request."""
+        from pse_dask.files.loop import start
+
+        async def read() -> File:
+            with self._explained("read", url, *OWN_FAULTS):
+                return await self._remote(url).fetch(uncached(url), limit)
+
+        return start(read())
 
     def open(self, uri: str, *, block_size: int = 8 * 2**20) -> BinaryIO:
         """Open a file of any size for buffered, seekable reading."""
         if is_local(uri):
             return open(uri, "rb")
-        return io.BufferedReader(_RangedFile(self, uri), block_size)
+        if web_host(uri := uncached(uri)) is None:
+            return io.BufferedReader(RangedFile(self.read, uri, self.size(uri)), block_size)
+        with self._explained("read", uri, FileNotFoundError, PermissionError):
+            web = cast("WebFiles", self._remote(uri))
+            if (size := web.size_if_seekable(uri)) is None:
+                return web.download(uri)
+        return io.BufferedReader(RangedFile(self.read, uri, size), block_size)
 
     def write(
         self, uri: str, data: bytes | BinaryIO, *, scratch: str | None = None, durable: bool = True
@@ -71,28 +98,31 @@ class Storage:
         source = io.BytesIO(data) if isinstance(data, bytes) else data
         source.seek(0)
         with self._explained("write", uri):
-            self._files(uri).write(uri, source, scratch=scratch, durable=durable)
+            if is_local(uri):
+                _LOCAL.write(uri, source, scratch=scratch, durable=durable)
+            else:
+                self._remote(uri).write(uncached(uri), source)
 
     def kind(self, uri: str) -> Literal["file", "folder"] | None:
         with self._explained("look at", uri):
-            return self._files(uri).kind(uri)
+            return self._files(uri).kind(uncached(uri))
 
     def size(self, uri: str) -> int:
         return int(self.stamp(uri).partition(":")[0])
 
     def stamp(self, uri: str) -> str:
-        with self._explained("read", uri, FileNotFoundError, PermissionError):
-            return self._files(uri).stamp(uri)
+        with self._explained("read", uri, *OWN_FAULTS):
+            return self._files(uri).stamp(uncached(uri))
 
     def walk(self, folder: str) -> Iterator[tuple[str, str]]:
         """Stream (relative path, stamp) for the files below `folder`, not following links."""
         with self._explained("list", folder):
-            yield from self._files(folder).walk(folder)
+            yield from self._files(folder).walk(uncached(folder))
 
     def remove(self, uri: str) -> None:
         """Delete one file, if it is there."""
         with self._explained("delete", uri):
-            self._files(uri).remove(uri)
+            self._files(uri).remove(uncached(uri))
 
     def redact(self, text: str) -> str:
         """Blank out any credential that `text` may quote."""
@@ -100,10 +130,9 @@ class Storage:
 
     @contextmanager
     def _explained(self, verb: str, uri: str, *expected: type[Exception]) -> Iterator[None]:
-        passed_on: tuple[type[Exception], ...] = (ImageError, *expected)
         try:
             yield
-        except passed_on:
+        except expected:
             raise
         except PseDaskError as error:
             raise StorageError(self.redact(str(error))) from None
@@ -111,25 +140,31 @@ class Storage:
             reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
             raise StorageError(self.redact(f"cannot {verb} {uri}: {reason}")) from None
 
-    def _files(self, uri: str) -> "LocalFiles | S3Files | RemoteFiles":
-        if is_local(uri):
-            return _LOCAL
-        protocol = uri.partition("://")[0]
+    def _files(self, uri: str) -> "LocalFiles | _Remote":
+        return _LOCAL if is_local(uri) else self._remote(uri)
+
+    def _remote(self, url: str) -> _Remote:
+        url = uncached(url)
+        protocol, options = url.partition("://")[0].lower(), options_for(url, self._layers)
         # The environment picks the endpoint and the identity as much as the options do.
         chosen = [os.environ.get(name) for name in ("AWS_ENDPOINT_URL", "AWS_ACCESS_KEY_ID")]
-        identity = protocol, repr((self._options, chosen))
+        identity = protocol, repr((options, chosen))
         with _connecting:
             if identity not in _connections:
-                _connections[identity] = _connect(protocol, self._options)
+                _connections[identity] = _connect(protocol, options)
             return _connections[identity]
 
 
-def _connect(protocol: str, options: Mapping[str, Any]) -> "S3Files | RemoteFiles":
+def _connect(protocol: str, options: Options) -> _Remote:
     # Imported here because a local job should not wait for botocore.
     if protocol in ("s3", "s3a"):
         from pse_dask.files.s3 import S3Files
 
         return S3Files(options)
+    if protocol in ("http", "https"):
+        from pse_dask.files.web import WebFiles
+
+        return WebFiles(options)
     from pse_dask.files.remote import RemoteFiles
 
     return RemoteFiles(protocol, options)
@@ -144,28 +179,3 @@ def _forget_connections() -> None:
 
 
 os.register_at_fork(after_in_child=_forget_connections)
-
-
-class _RangedFile(io.RawIOBase):
-    def __init__(self, storage: Storage, uri: str) -> None:
-        self._storage = storage
-        self._uri = uri
-        self._size = storage.size(uri)
-        self._position = 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
-        return self._position
-
-    def readinto(self, buffer: Any) -> int:
-        stop = min(self._position + len(buffer), self._size)
-        data = self._storage.read(self._uri, range(self._position, stop))
-        buffer[: len(data)] = data
-        self._position += len(data)
-        return len(data)

@@ -13,10 +13,14 @@ from pse_dask.errors import ImageError, TooLargeError
 from pse_dask.files.stamps import File, stamp
 
 _NO_SUCH_FILE = {errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG}
+_READ_BYTES = 2**30
 
 
 class LocalFiles:
-    def read(self, path: str, span: range | None, limit: int | None) -> File:
+    def read(self, path: str, span: range | None, limit: int | None) -> bytes:
+        return self.read_file(path, span, limit).data
+
+    def read_file(self, path: str, span: range | None, limit: int | None) -> File:
         try:
             # Without O_NONBLOCK, opening a named pipe would wait for ever.
             descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
@@ -31,14 +35,9 @@ class LocalFiles:
             if span is None:
                 TooLargeError.check(info.st_size, limit)
                 span = range(info.st_size)
-            return File(os.pread(descriptor, len(span), span.start), stamp_of(info))
+            return File(_read_span(descriptor, span, info.st_size), stamp_of(info))
         finally:
             os.close(descriptor)
-
-    def read_tail(self, path: str, length: int) -> bytes:
-        with open(path, "rb", buffering=0) as file:
-            file.seek(max(0, os.fstat(file.fileno()).st_size - length))
-            return file.read(length)
 
     def write(self, path: str, source: BinaryIO, *, scratch: str | None, durable: bool) -> None:
         """Write beside the target and rename, so that nobody ever sees half a file."""
@@ -68,7 +67,7 @@ class LocalFiles:
         return stamp_of(os.stat(path))
 
     def walk(self, folder: str) -> Iterator[tuple[str, str]]:
-        for parent, _, names in os.walk(folder):
+        for parent, _, names in os.walk(folder, onerror=_raise_unless_gone):
             for name in names:
                 path = os.path.join(parent, name)
                 with suppress(FileNotFoundError):
@@ -81,6 +80,21 @@ class LocalFiles:
 
 def stamp_of(info: os.stat_result) -> str:
     return stamp(info.st_size, info.st_mtime_ns)
+
+
+def _read_span(descriptor: int, span: range, size: int) -> bytes:
+    """One read may come back short: Linux gives at most 2 GiB."""
+    start, stop, _ = slice(span.start, span.stop or None).indices(size)
+    parts = []
+    while start < stop and (part := os.pread(descriptor, min(stop - start, _READ_BYTES), start)):
+        parts.append(part)
+        start += len(part)
+    return b"".join(parts)
+
+
+def _raise_unless_gone(error: OSError) -> None:
+    if not isinstance(error, FileNotFoundError | NotADirectoryError):
+        raise error
 
 
 def _sync_folder(folder: str) -> None:

@@ -55,6 +55,8 @@ def _serve(inbox: _Inbox) -> None:
 
 
 def _answer(future: Future[T], request: Callable[[], T]) -> None:
+    if not future.set_running_or_notify_cancel():
+        return
     try:
         future.set_result(request())
     except BaseException as error:

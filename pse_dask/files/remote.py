@@ -1,50 +1,205 @@
-"""Any fsspec file system other than the local one and S3."""
+"""Any other fsspec file system: Google's and Azure's stores, FTP, the Hugging Face hub."""
 
-import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from typing import Any, BinaryIO, Literal
+import asyncio
+import ftplib
+import os
+import posixpath
+import threading
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any, BinaryIO, Literal, TypeVar
 
 import fsspec
+from fsspec import AbstractFileSystem
+from fsspec.core import strip_protocol
 
-from pse_dask.errors import TooLargeError
+from pse_dask.errors import ImageError, PseDaskError, StorageError, TooLargeError
+from pse_dask.files.faults import UnreachableError
+from pse_dask.files.loop import wait
+from pse_dask.files.options import Options
+from pse_dask.files.remote_faults import classify, status_of
+from pse_dask.files.retry import Retrier
 from pse_dask.files.stamps import File, stamp
+
+T = TypeVar("T")
+
+_CONNECTIONS = 16
+_EXTRAS = {"gs": "gcs", "gcs": "gcs", "az": "azure", "abfs": "azure", "abfss": "azure"}
+_VERSIONS = ("etag", "ETag", "blob_id", "modify", "mtime")
+# These libraries do not tell how a transfer is going, so we wait as long as such sizes take.
+_PHOTO_BYTES, _LARGE_BYTES = 8 * 2**20, 64 * 2**20
 
 
 class RemoteFiles:
-    def __init__(self, protocol: str, options: Mapping[str, Any]) -> None:
-        self._fs = fsspec.filesystem(protocol, **{"use_listings_cache": False, **options})
+    def __init__(self, protocol: str, options: Options) -> None:
+        try:
+            fsspec.get_filesystem_class(protocol)
+        except ImportError as error:
+            cure = f"install pse-dask[{_EXTRAS[protocol]}]" if protocol in _EXTRAS else error
+            raise StorageError(f"cannot use {protocol}:// yet: {cure}") from None
+        except ValueError:
+            raise ImageError(f"unknown kind of address: {protocol}://") from None
+        self._options = {"use_listings_cache": False, **options, "skip_instance_cache": True}
+        self._connections = asyncio.Semaphore(int(self._options.pop("connections", _CONNECTIONS)))
+        self._idle: dict[str, list[AbstractFileSystem]] = defaultdict(list)
+        self._connecting = threading.Lock()
+        self._retrier = Retrier()
 
-    def read(self, url: str, span: range | None, limit: int | None) -> File:
-        if span is not None:
-            return File(self._fs.cat_file(url, start=span.start, end=span.stop), "")
-        data = self._fs.cat_file(url)
-        TooLargeError.check(len(data), limit)
+    async def fetch(self, url: str, limit: int | None) -> File:
+        async with self._connections:
+            try:
+                data = await self._persist(partial(_whole, limit), url, _PHOTO_BYTES)
+            except StorageError as error:
+                if url.startswith("ftp://"):  # lists of links hold these too
+                    raise UnreachableError("its FTP server cannot be reached") from error
+                raise
         return File(data, stamp(len(data)))
 
-    def read_tail(self, url: str, length: int) -> bytes:
-        return self._fs.cat_file(url, start=-length)
+    def read(self, url: str, span: range | None, limit: int | None) -> bytes:
+        if span is None:
+            return wait(self._persist(partial(_whole, limit), url, _LARGE_BYTES))
+        return wait(self._persist(partial(_part, span), url, len(span)))
 
-    def write(self, url: str, source: BinaryIO, *, scratch: str | None, durable: bool) -> None:
-        self._fs.makedirs(self._fs._parent(url), exist_ok=True)
-        with self._fs.open(url, "wb") as file:
-            shutil.copyfileobj(source, file)
+    def write(self, url: str, source: BinaryIO) -> None:
+        data = source.read()
+        wait(self._persist(partial(_write, data), url, len(data), writes=True))
 
     def kind(self, url: str) -> Literal["file", "folder"] | None:
         try:
-            return "folder" if self._fs.info(url)["type"] == "directory" else "file"
+            return "folder" if self._info(url)["type"] == "directory" else "file"
         except FileNotFoundError:
             return None
 
     def stamp(self, url: str) -> str:
-        return stamp(self._fs.size(url))
+        return _stamp_of(self._info(url))
 
     def walk(self, folder: str) -> Iterator[tuple[str, str]]:
-        root = self._fs._strip_protocol(folder)
-        for _, _, files in self._fs.walk(root, detail=True):
-            for info in files.values():
-                yield info["name"].removeprefix(root).lstrip("/"), stamp(info["size"])
+        """fsspec's own `walk` and `find` pass over a folder that they cannot list."""
+        head, chain = _cut_chain(folder)
+        waiting = [""]
+        while waiting:
+            below = waiting.pop()
+            url = f"{head.rstrip('/')}/{below}".rstrip("/") + chain
+            try:
+                entries = wait(self._persist(_list, url, _LARGE_BYTES))
+            except FileNotFoundError:
+                if below and self.kind(url):  # some libraries say this of any failure
+                    raise StorageError(f"cannot list {url}") from None
+                continue
+            for name, info in entries:
+                if info["type"] == "directory":
+                    waiting.append(f"{below}{name}/")
+                else:
+                    yield below + name, _stamp_of(info)
 
     def remove(self, url: str) -> None:
         with suppress(FileNotFoundError):
-            self._fs.rm_file(url)
+            wait(self._persist(lambda fs, path: fs.rm_file(path), url, writes=True))
+
+    def _info(self, url: str) -> Mapping[str, Any]:
+        return wait(self._persist(lambda fs, path: fs.info(path), url))
+
+    async def _persist(
+        self,
+        request: Callable[[AbstractFileSystem, str], T],
+        url: str,
+        size: int = 0,
+        *,
+        writes: bool = False,
+    ) -> T:
+        def attempt() -> Awaitable[T]:
+            return asyncio.to_thread(self._attempt, request, url)
+
+        return await self._retrier.hedge(attempt, url, size, writes=writes)
+
+    def _attempt(self, request: Callable[[AbstractFileSystem, str], T], url: str) -> T:
+        head, chain = _cut_chain(url)
+        try:
+            with self._lending(url, chain or head.split("/")[2]) as fs:
+                return request(fs, strip_protocol(head))
+        except (ImageError, PseDaskError):
+            raise
+        except Exception as error:
+            raise classify(error) from None
+
+    @contextmanager
+    def _lending(self, url: str, place: str) -> Iterator[AbstractFileSystem]:
+        """An async file system is shared. Any other may be one connection, as FTP's is, so it
+        serves one request at a time, and is dropped if that fails."""
+        idle = self._idle[place]
+        with self._connecting:
+            try:
+                fs = idle.pop() if idle else _file_system(url, self._options)
+            except FileNotFoundError as error:  # of a file of credentials, say: not of this photo
+                raise StorageError(f"cannot use {url}: {error}") from None
+            if fs.async_impl:
+                idle.append(fs)
+        yield fs
+        if not fs.async_impl:
+            idle.append(fs)
+
+
+def _file_system(url: str, options: Options) -> AbstractFileSystem:
+    endpoint = options.get("endpoint_url") or os.environ.get("STORAGE_EMULATOR_HOST")
+    if url.startswith(("gs://", "gcs://")) and endpoint and not endpoint.startswith("https://"):
+        # gcsfs' usual class asks about the bucket over gRPC, which hangs an emulator.
+        from gcsfs.core import GCSFileSystem
+
+        return GCSFileSystem(**options)
+    return fsspec.url_to_fs(url, **options)[0]
+
+
+def _cut_chain(url: str) -> tuple[str, str]:
+    """`zip://a.jpg::s3://b/c.zip` is a file's own URL, and then where its file system lies."""
+    head, link, rest = url.partition("::")
+    return (head, link + rest) if "://" in rest else (url, "")
+
+
+def _whole(limit: int | None, fs: AbstractFileSystem, path: str) -> bytes:
+    if limit is None or not fs.async_impl:  # for those, a range takes further requests
+        data = fs.cat_file(path)
+    else:
+        data = _part(range(limit + 1), fs, path)
+    if limit is not None and len(data) > limit:
+        TooLargeError.check(fs.size(path), limit)
+    return data
+
+
+def _part(span: range, fs: AbstractFileSystem, path: str) -> bytes:
+    start, stop = span.start, span.stop
+    if start < 0:  # Azure has no way to ask for a file's tail
+        stop = fs.size(path)
+        start = max(0, stop + start)
+    try:
+        return fs.cat_file(path, start=start, end=stop) if start < stop else b""
+    except Exception as error:
+        if status_of(error) != 416:
+            raise
+        return b""
+
+
+def _write(data: bytes, fs: AbstractFileSystem, path: str) -> None:
+    # The async ones are object stores, which have no folders. In the others, another writer may be
+    # first to make each of the folders on the way.
+    for _ in range(0 if fs.async_impl else path.count("/")):
+        with suppress(FileExistsError, ftplib.error_perm):
+            fs.makedirs(posixpath.dirname(path), exist_ok=True)
+            break
+    fs.pipe_file(path, data)
+
+
+def _list(fs: AbstractFileSystem, path: str) -> list[tuple[str, Mapping[str, Any]]]:
+    """The names in a folder, without the empty objects that consoles make to mark folders."""
+    entries = [(info["name"].strip("/"), info) for info in fs.ls(path, detail=True)]
+    return [
+        (posixpath.basename(name), info)
+        for name, info in entries
+        if name != path.strip("/") and (info["type"] == "directory" or info["name"][-1] != "/")
+    ]
+
+
+def _stamp_of(info: Mapping[str, Any]) -> str:
+    version = next((info[name] for name in _VERSIONS if info.get(name)), "")
+    return stamp(info["size"] or 0, version)

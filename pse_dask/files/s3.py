@@ -1,186 +1,162 @@
-"""S3, through s3fs' session but one request at a time.
+"""S3, one request at a time.
 
 s3fs' file methods add a HEAD to each GET, cache listings, hold a whole listing in memory and
 read `?versionId=` in a name. Here a read is one GET, a listing streams and a name is literal.
 """
 
+import asyncio
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
-from typing import Any, BinaryIO, Literal
+from posixpath import splitext
+from typing import Any, BinaryIO, Literal, TypeVar
 
-from botocore import exceptions as boto
-from fsspec.asyn import sync
-from s3fs import S3FileSystem
-
-from pse_dask.errors import ImageError, StorageError, TooLargeError
-from pse_dask.files.retry import TransientError, patience, persist
+from pse_dask.errors import StorageError
+from pse_dask.files.locations import is_pattern
+from pse_dask.files.loop import wait
+from pse_dask.files.options import Options
+from pse_dask.files.retry import Retrier, hurried
+from pse_dask.files.s3_client import S3Client, split
+from pse_dask.files.s3_faults import CredentialsError
 from pse_dask.files.stamps import File, stamp
+
+T = TypeVar("T")
 
 _PART_BYTES = 64 * 2**20
 _CONNECTIONS = 64
-_TRANSIENT_CODES = {"RequestTimeout", "SlowDown", "BadDigest", "XAmzContentSHA256Mismatch"}
-_CREDENTIAL_CODES = {
-    "ExpiredToken",
-    "InvalidAccessKeyId",
-    "InvalidToken",
-    "SignatureDoesNotMatch",
-    "TokenRefreshRequired",
+_SHARED_FILES = {
+    "AWS_SHARED_CREDENTIALS_FILE": "~/.aws/credentials",
+    "AWS_CONFIG_FILE": "~/.aws/config",
 }
-_MISCONFIGURED = (
-    boto.NoCredentialsError,
-    boto.ParamValidationError,
-    boto.PartialCredentialsError,
-    boto.ProfileNotFound,
-    TypeError,
-    ValueError,
-)
 
 
 class S3Files:
-    def __init__(self, options: Mapping[str, Any]) -> None:
-        stall_seconds = min(20, max(1, patience() / 6))
-        config = {
-            "connect_timeout": stall_seconds,
-            "read_timeout": stall_seconds,
-            "max_pool_connections": _CONNECTIONS,
-            "retries": {"total_max_attempts": 1},  # `persist` does the retrying
-            **options.get("config_kwargs", {}),
-        }
-        self._fs = S3FileSystem(**{**options, "config_kwargs": config}, skip_instance_cache=True)
-        self._fs.retries = 1
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self._connections = asyncio.Semaphore(int(options.get("connections", _CONNECTIONS)))
+        self._retrier = Retrier()
+        self._client = S3Client(options)
+        self._files_seen = _shared_files()
 
-    def read(self, url: str, span: range | None, limit: int | None) -> File:
-        ranged = {} if span is None else {"Range": f"bytes={span.start}-{span.stop - 1}"}
-        return self._get(url, limit, **ranged)
+    async def fetch(self, url: str, limit: int | None, span: range | None = None) -> File:
+        await self._start()
+        async with self._connections:
+            return await self._retrier.persist(
+                lambda heard: self._renewing(lambda client: client.get(url, span, limit, heard)),
+                url,
+            )
 
-    def read_tail(self, url: str, length: int) -> bytes:
-        return self._get(url, None, Range=f"bytes=-{length}").data
+    def read(self, url: str, span: range | None, limit: int | None) -> bytes:
+        return wait(self.fetch(url, limit, span)).data
 
-    def write(self, url: str, source: BinaryIO, *, scratch: str | None, durable: bool) -> None:
+    def write(self, url: str, source: BinaryIO) -> None:
         size = source.seek(0, os.SEEK_END)
         source.seek(0)
         if size <= _PART_BYTES:
-            self._request("put_object", url, Body=source.read())
+            self._call("put_object", url, size, writes=True, Body=source.read())
             return
-        upload = {"UploadId": self._request("create_multipart_upload", url)["UploadId"]}
+        upload = {"UploadId": self._call("create_multipart_upload", url)["UploadId"]}
         part_bytes = max(_PART_BYTES, size // 9_999)  # S3 takes 10,000 parts
         parts: list[dict[str, Any]] = []
         try:
             while body := source.read(part_bytes):
-                number = len(parts) + 1
-                sent = self._request("upload_part", url, Body=body, PartNumber=number, **upload)
-                parts.append({"PartNumber": number, "ETag": sent["ETag"]})
-            self._request(
-                "complete_multipart_upload", url, MultipartUpload={"Parts": parts}, **upload
-            )
+                part: dict[str, Any] = {"PartNumber": len(parts) + 1}
+                sent = self._call("upload_part", url, len(body), Body=body, **part, **upload)
+                parts.append(part | {"ETag": sent["ETag"]})
+            self._complete(url, size, MultipartUpload={"Parts": parts}, **upload)
         except Exception:
-            with suppress(Exception):
-                self._request("abort_multipart_upload", url, **upload)
+            with hurried(), suppress(Exception):
+                self._call("abort_multipart_upload", url, **upload)
             raise
 
     def kind(self, url: str) -> Literal["file", "folder"] | None:
-        if self._list(url, MaxKeys=1).get("Contents") or not _split(url)[1]:
-            return "folder"
+        key = split(url)[1]
+        with suppress(PermissionError):
+            if any(page.get("Contents") for page in self._pages(url, MaxKeys=1)) or not key:
+                return "folder"
         try:
-            self.stamp(url)
+            if key:
+                self.stamp(url)
+                return "file"
         except FileNotFoundError:
             return None
-        return "file"
+        except PermissionError:
+            # To those who may not list, S3 denies a missing key too.
+            is_among_readable = self._client.has_read(url) and splitext(key)[1]
+            if is_pattern(url) or is_among_readable:
+                return None
+        raise StorageError(
+            f"access denied to {url}: it is private or missing, "
+            "or it is a folder, which takes s3:ListBucket"
+        )
 
     def stamp(self, url: str) -> str:
-        head = self._request("head_object", url)
+        head = self._call("head_object", url)
         return stamp(head["ContentLength"], head.get("ETag", ""))
 
     def walk(self, folder: str) -> Iterator[tuple[str, str]]:
         prefix = _prefix(folder)
-        resume: dict[str, str] = {}
-        while True:
-            page = self._list(folder, **resume)
+        for page in self._pages(folder):
             for item in page.get("Contents", ()):
                 if not item["Key"].endswith("/"):  # consoles make such markers for folders
-                    yield (
-                        item["Key"].removeprefix(prefix),
-                        stamp(item["Size"], item.get("ETag", "")),
-                    )
-            if not page.get("IsTruncated"):
-                return
-            resume = {"ContinuationToken": page["NextContinuationToken"]}
+                    name = item["Key"].removeprefix(prefix)
+                    yield name, stamp(item["Size"], item.get("ETag", ""))
 
     def remove(self, url: str) -> None:
-        self._request("delete_object", url)
+        with suppress(FileNotFoundError):
+            self._call("delete_object", url, writes=True)
 
-    def _get(self, url: str, limit: int | None, **arguments: str) -> File:
-        async def receive(response: Any) -> File:
-            try:
-                TooLargeError.check(response["ContentLength"], limit)
-                data = await response["Body"].read()
-                return File(data, stamp(len(data), response.get("ETag", "")))
-            finally:
-                response["Body"].close()
+    def _pages(self, folder: str, **arguments: Any) -> Iterator[Any]:
+        """A page may be empty and yet not the last, as after many deletions."""
+        while True:
+            yield (
+                page := self._call("list_objects_v2", folder, Prefix=_prefix(folder), **arguments)
+            )
+            if not page.get("IsTruncated"):
+                return
+            arguments["ContinuationToken"] = page["NextContinuationToken"]
 
+    def _complete(self, url: str, size: int, **arguments: Any) -> None:
         try:
-            return self._request("get_object", url, receive, **arguments)
-        except EOFError:
-            return File(b"", "")
-
-    def _list(self, folder: str, **arguments: Any) -> Any:
-        return self._request("list_objects_v2", folder, Prefix=_prefix(folder), **arguments)
-
-    def _request(
-        self, method: str, url: str, receive: Callable[[Any], Any] | None = None, **arguments: Any
-    ) -> Any:
-        bucket, key = _split(url)
-        arguments = {"Bucket": bucket, **arguments}
-        if "Prefix" not in arguments:
-            arguments["Key"] = key
-
-        async def attempt() -> Any:
-            try:
-                response = await self._fs._call_s3(method, **arguments)
-                return await receive(response) if receive else response
-            except ImageError:
+            self._call("complete_multipart_upload", url, size, writes=True, **arguments)
+        except FileNotFoundError:  # perhaps an attempt completed it, and its answer was lost
+            if self._call("head_object", url)["ContentLength"] != size:
                 raise
-            except Exception as error:
-                raise _classify(error, url) from None
 
-        return persist(lambda: sync(self._fs.loop, attempt), url)
+    def _call(
+        self, method: str, url: str, size: int = 0, *, writes: bool = False, **arguments: Any
+    ) -> Any:
+        def request() -> Awaitable[Any]:
+            return self._renewing(lambda client: client.call(method, url, **arguments))
 
+        wait(self._start())
+        return wait(self._retrier.hedge(request, url, size, writes=writes))
 
-def _split(url: str) -> tuple[str, str]:
-    bucket, _, key = url.partition("://")[2].partition("/")
-    return bucket, key
+    async def _start(self) -> None:
+        """Connect before any request's clock runs. A fault will show again in that request."""
+        with suppress(Exception):
+            await self._client.connect()
+
+    async def _renewing(self, request: Callable[[S3Client], Awaitable[T]]) -> T:
+        """botocore reads a credentials file once. If S3 refuses us, look for new credentials."""
+        client = self._client
+        try:
+            return await request(client)
+        except (CredentialsError, PermissionError) as error:
+            if client is self._client:
+                if isinstance(error, PermissionError) and self._files_seen == _shared_files():
+                    raise
+                self._client = S3Client(self._options)
+                self._files_seen = _shared_files()
+        return await request(self._client)
 
 
 def _prefix(folder: str) -> str:
-    key = _split(folder)[1].rstrip("/")
+    key = split(folder)[1].rstrip("/")
     return f"{key}/" if key else ""
 
 
-def _classify(error: BaseException, url: str) -> Exception:
-    """Decide whom a failed request blames: the object, the set-up, or the weather."""
-    if isinstance(error.__cause__, boto.ClientError):  # s3fs wraps it in an OSError
-        error = error.__cause__
-    if isinstance(error, _MISCONFIGURED):
-        return StorageError(f"cannot use {url}: {error}")
-    if not isinstance(error, boto.ClientError):
-        return TransientError(str(error) or type(error).__name__)
-
-    # Only the code is quoted: the server's message may echo a key or a token.
-    code = error.response.get("Error", {}).get("Code", "")
-    status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
-    if status >= 500 or status in (408, 429) or code in _TRANSIENT_CODES:
-        return TransientError(f"{status} {code}")
-    if code in _CREDENTIAL_CODES:
-        return StorageError(f"S3 refused the credentials ({code}) at {url}; renew them")
-    if code == "NoSuchBucket":
-        return StorageError(f"there is no bucket {_split(url)[0]}")
-    if code == "InvalidObjectState":
-        return ImageError("archived: restore the object from cold storage first")
-    if status == 404:
-        return FileNotFoundError(url)
-    if status == 403:
-        return PermissionError(f"access denied ({code})")
-    if status == 416:
-        return EOFError()
-    return StorageError(f"S3 answered {status} {code} at {url}")
+def _shared_files() -> list[int]:
+    """When AWS's files of credentials were last written."""
+    paths = (os.path.expanduser(os.environ.get(*entry)) for entry in _SHARED_FILES.items())
+    return [os.stat(path).st_mtime_ns for path in paths if os.path.exists(path)]

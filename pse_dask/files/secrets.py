@@ -5,8 +5,13 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-_SECRET_NAME = re.compile("key|secret|token|password|credential|connection_string", re.IGNORECASE)
-_SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "HF_TOKEN")
+_SECRET_NAME = re.compile(
+    "key|secret|token|password|credential|connection_string|authorization|cookie", re.IGNORECASE
+)
+_SECRET_VARIABLES = (
+    *("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "HF_TOKEN"),
+    *("AZURE_STORAGE_ACCOUNT_KEY", "AZURE_STORAGE_CONNECTION_STRING", "AZURE_STORAGE_SAS_TOKEN"),
+)
 _URL_LOGIN = re.compile(r"(?<=://)[^/\s@]*:[^/\s@]*(?=@)")
 # Shorter ones are placeholders such as "test", and blanking those would garble paths.
 _SHORTEST_SECRET = 8

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import pse_dask
-from pse_dask.cli.flags import parse_storage_options
+from pse_dask.files.options import parse_storage_options
 from tests.support.commands import start, summary_of
 
 

@@ -1,79 +1,134 @@
-import threading
+import socket
+from concurrent.futures import Future
 
 import pytest
 
-from pse_dask.containers.uris import local_path
-from pse_dask.errors import StorageError, TooLargeError
-from pse_dask.fetch.reads import read_all as fetch
-from pse_dask.files import File, Storage
+from pse_dask.errors import StorageError
+from pse_dask.fetch.reads import when_idle
+from pse_dask.fetch.sources import Surroundings, fetch
+from pse_dask.files import File, Storage, hosts
+from pse_dask.records import Source
+from tests.support.resolver.sitecustomize import getaddrinfo
 from tests.support.samples import write
+from tests.support.web import web_hosts
 
-REMOTE = [f"memory://{number}" for number in range(100)]
+
+@pytest.fixture
+def web(monkeypatch):
+    monkeypatch.setattr(socket, "getaddrinfo", getaddrinfo)
+    monkeypatch.setattr(hosts, "backoff", lambda _: 0)
+    with web_hosts({"a": b"a"}, hosts=2) as web:
+        yield web
+
+
+def sources(uris):
+    return [Source(str(number), uri) for number, uri in enumerate(uris)]
+
+
+def outcomes(uris, storage=None, max_bytes=100, **options):
+    """Each file's bytes or its reason, in the order of `uris`."""
+    fetched = fetch(sources(uris), storage or Storage(), max_bytes=max_bytes, **options)
+    files = [one.image for one in sorted(fetched, key=lambda one: int(one.source.key))]
+    return [file.data if isinstance(file, File) else str(file) for file in files]
+
+
+def around(readable=(), untried=(), **more):
+    return Surroundings([], lambda: sources(readable), lambda: sources(untried), **more)
 
 
 class Scripted(Storage):
-    def __init__(self, answer):
-        self.answer = answer
+    """Answers at once with `data`, or never."""
 
-    def read_file(self, uri, *, limit=None):
-        return File(self.answer(uri), "")
+    def __init__(self, data, stalls=lambda url: False):
+        super().__init__()
+        self.data, self.stalls, self.started = data, stalls, []
+
+    def start_reading(self, url, *, limit=None):
+        self.started.append(future := Future())
+        if not self.stalls(url):
+            future.set_result(File(self.data, ""))
+        return future
 
 
-def test_each_file_is_one_read_and_its_fault_stays_its_own(tmp_path, s3, counting):
+def test_each_file_is_one_read_and_its_fault_stays_its_own(tmp_path, s3, proxy):
     s3.upload(write(tmp_path, {"a": b"a", "big": b"12345", "empty": b""}), "in")
     names = ["a", "gone", "big", "empty"]
     uris = [f"{folder}/{name}" for name in names for folder in (tmp_path, f"{s3.url}/in")]
-    items = [i.data if isinstance(i, File) else type(i) for i in fetch(uris, counting, max_bytes=4)]
-    assert items[::2] == items[1::2] == [b"a", FileNotFoundError, TooLargeError, b""]
-    assert sorted(counting.reads) == sorted((uri, None) for uri in uris)
-    assert [local_path(uri) for uri in uris[:2]] == [uris[0], None]
+    items = outcomes(uris, Storage({"endpoint_url": proxy.endpoint}), max_bytes=4)
+    assert items[::2] == items[1::2]
+    assert [item[:9] for item in items[::2]] == [b"a", "not found", "too large", b""]
+    assert {method for method, _ in proxy.requests} == {"GET"}
 
 
-def test_an_outage_is_raised_after_the_files_before_it():
-    def answer(uri):
-        if uri == REMOTE[2]:
-            raise StorageError("outage")
-        return uri.encode()
-
-    items = fetch(REMOTE, Scripted(answer), max_bytes=100)
-    assert [next(items).data, next(items).data] == [b"memory://0", b"memory://1"]
-    with pytest.raises(StorageError):
-        next(items)
-
-
-def test_remote_reads_overlap_and_come_in_order():
-    # One barrier for each five neighbours, because the reads may start in any order.
-    together = [threading.Barrier(5, timeout=20) for _ in REMOTE[::5]]
-
-    def answer(uri):
-        together[REMOTE.index(uri) // 5].wait()
-        return uri.encode()
-
-    assert [f.data for f in fetch(REMOTE, Scripted(answer), max_bytes=100)] == [
-        uri.encode() for uri in REMOTE
-    ]
+def test_a_photo_and_its_mask_may_lie_anywhere(web, tmp_path):
+    places = [web.url("a"), str(write(tmp_path, {"b": b"b"}) / "b"), ""]
+    pairs = [Source(f"{image} {mask}", image, mask) for image in places for mask in places]
+    content = dict(zip(places, [b"a", b"b", None], strict=True))
+    fetched = list(fetch(pairs, Storage(), max_bytes=100))
+    assert sorted(one.source for one in fetched) == sorted(pairs)
+    for one in fetched:
+        assert (one.image and one.image.data) == content[one.source.uri]
+        assert (one.mask and one.mask.data) == content[one.source.mask_uri]
 
 
-@pytest.mark.parametrize(("size", "most"), [(10, 24), (32 * 2**20, 2)])
+@pytest.mark.parametrize(("size", "most"), [(10, 256), (32 * 2**20, 3)])
 def test_reading_ahead_is_bounded_in_count_and_bytes(size, most):
-    data, started = bytes(size), []
-    items = fetch(REMOTE, Scripted(lambda uri: started.append(uri) or data), max_bytes=size)
+    storage = Scripted(bytes(size))
+    items = fetch(sources(f"s3://b/{n}" for n in range(1000)), storage, max_bytes=size)
     for _ in range(50):
         next(items)
-    assert len(started) - 49 <= most
+    assert len(storage.started) - 49 <= most
 
 
-def test_closing_does_not_wait_for_a_stalled_read():
-    release, finished = threading.Event(), []
-
-    def answer(uri):
-        if uri != REMOTE[0]:
-            release.wait(20)
-            finished.append(uri)
-        return b"data"
-
-    items = fetch(REMOTE, Scripted(answer), max_bytes=100)
-    next(items)
+def test_a_silent_host_holds_up_no_other_and_is_dropped_on_closing():
+    uris = [f"http://{host}.invalid/{n}" for host in ("silent", "live") for n in range(500)]
+    storage = Scripted(b"data", lambda url: "silent" in url)
+    items = fetch(sources(uris), storage, max_bytes=100)
+    assert {next(items).source.uri for _ in range(500)} == set(uris[500:])
     items.close()
-    assert not finished
-    release.set()
+    assert sum(request.cancelled() for request in storage.started) == 64
+
+
+def test_the_caller_is_offered_idle_time_until_it_takes_it(web, monkeypatch):
+    monkeypatch.setenv("PSE_DASK_FETCH_SECONDS", "1.5")
+    answers = [True, True, False]
+    uris = [web.url("a", "stall"), web.url("a"), web.url("a", "stall")]
+    with when_idle(answers.pop):
+        found = outcomes(uris)
+    assert [item[:9] for item in found] == ["timed out", b"a", "timed out"]
+    assert answers == [True]
+
+
+@pytest.mark.parametrize("how", ["403", "500", "refused", "unknown"])
+def test_dead_links_are_an_outage_only_if_nothing_else_can_be_fetched(web, how):
+    dead, live = [web.url("a", how)] * 3, web.url("a", host=1)
+    with pytest.raises(StorageError, match="nothing can be fetched"):
+        outcomes(dead, surroundings=around(dead, dead * 100))
+    assert outcomes([*dead, live], surroundings=around())[-1] == b"a"
+    for surroundings in (
+        around(readable=[live]),
+        around(untried=[*dead * 1000, live]),
+        around(failed_before=True),
+        None,
+    ):
+        assert all(isinstance(item, str) for item in outcomes(dead, surroundings=surroundings))
+
+
+def test_a_dead_ftp_server_fails_its_row_too(web, monkeypatch):
+    monkeypatch.setenv("PSE_DASK_RETRY_SECONDS", "0")
+    uris = [web.url("a", "refused").replace("http", "ftp"), web.url("a")]
+    assert outcomes(uris, surroundings=around()) == ["its FTP server cannot be reached", b"a"]
+
+
+def test_a_network_that_fails_midway_is_an_outage(web):
+    uris = [web.url("a"), web.url("a", "refused")]
+    items = fetch(sources(uris), Storage(), max_bytes=100, surroundings=around())
+    next(items), next(items)
+    web.override = "502"
+    with pytest.raises(StorageError, match="check the network"):
+        next(items)
+
+
+def test_a_missing_file_or_an_unknown_protocol_is_never_an_outage(web):
+    found = outcomes([web.url("a", "404"), "htp://a/b.jpg"], surroundings=around())
+    assert found == ["not found: HTTP 404 Not Found", "unknown kind of address: htp://"]

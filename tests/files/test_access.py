@@ -1,13 +1,15 @@
 import io
+import multiprocessing
 import os
 import pickle
+import zipfile
 
 import pytest
+from fsspec.implementations.memory import MemoryFileSystem
 
-from pse_dask.errors import ImageError, PseDaskError, StorageError, TooLargeError
-from pse_dask.files import Storage, absolute, join
-from pse_dask.files import s3 as s3_module
-from tests.support.proxy import FAULTS
+from pse_dask.errors import ImageError, PseDaskError, StorageError
+from pse_dask.files import Storage, absolute, is_local
+from tests.support.clouds import check_storage
 
 
 @pytest.fixture(params=["local", "s3", "memory"])
@@ -18,42 +20,7 @@ def folder(request, tmp_path):
 
 
 def test_what_is_written_can_be_read_listed_and_removed(folder):
-    storage, uri = Storage(), join(folder, "a", "b.bin")
-    storage.write(uri, b"0123456789")
-    assert storage.read(uri) == b"0123456789"
-    assert storage.read(uri, range(2, 5)) == b"234"
-    assert storage.read(uri, range(8, 50)) == storage.read_tail(uri, 2) == b"89"
-    assert [storage.kind(u) for u in (uri, join(folder, "a"), uri + "x")] == [
-        "file",
-        "folder",
-        None,
-    ]
-    assert list(storage.walk(folder)) == [("a/b.bin", storage.stamp(uri))]
-    assert storage.read_file(uri) == (b"0123456789", storage.stamp(uri))
-    with pytest.raises(TooLargeError):
-        storage.read(uri, limit=9)
-    storage.remove(uri)
-    storage.remove(uri)
-    with pytest.raises(FileNotFoundError):
-        storage.read(uri)
-
-
-@pytest.mark.parametrize("name", ["a b#c", "x?versionId=1", "100%25", "[1]*", "猫::tar"])
-def test_names_are_literal_on_s3(s3, name):
-    Storage().write(f"{s3.url}/{name}", name.encode())
-    assert s3.client.get_object(Bucket=s3.bucket, Key=name)["Body"].read() == name.encode()
-    assert Storage().read(f"{s3.url}/{name}") == name.encode()
-
-
-def test_a_large_object_goes_up_in_parts_and_streams_back(s3, monkeypatch):
-    monkeypatch.setattr(s3_module, "_PART_BYTES", 5 * 2**20)
-    data = os.urandom(6 * 2**20)
-    Storage().write(f"{s3.url}/large", io.BytesIO(data))
-    with Storage().open(f"{s3.url}/large", block_size=2**20) as file:
-        file.seek(-10, os.SEEK_END)
-        assert file.read() == data[-10:]
-        file.seek(0)
-        assert file.read(len(data)) == data
+    check_storage(Storage(), folder)
 
 
 def test_a_named_pipe_is_refused_rather_than_waited_on(tmp_path):
@@ -62,28 +29,53 @@ def test_a_named_pipe_is_refused_rather_than_waited_on(tmp_path):
         Storage().read(str(tmp_path / "pipe.jpg"))
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-def test_each_transient_fault_is_retried(s3, proxy, fault):
-    storage = Storage({"endpoint_url": proxy.endpoint, "config_kwargs": {"read_timeout": 0.5}})
-    uri = f"{s3.url}/a/b"
-    proxy.rule = lambda *_: fault if len(proxy.requests) % 2 else None
-    storage.write(uri, b"whole" * 1000)
-    assert storage.read(uri) == b"whole" * 1000
-    assert [name for name, _ in storage.walk(s3.url)] == ["a/b"]
-    assert len(proxy.faults) >= 3
+def test_a_local_read_goes_on_when_the_system_gives_only_a_part(tmp_path, monkeypatch):
+    (path := tmp_path / "large").write_bytes(data := os.urandom(1000))
+    pread = os.pread  # Linux gives at most 2 GiB; here it is 300 bytes
+    monkeypatch.setattr(os, "pread", lambda file, length, at: pread(file, min(length, 300), at))
+    assert Storage().read(str(path)) == data
+    assert Storage().read(str(path), range(100, 2**40)) == data[100:]
 
 
-def test_an_outage_is_named_once_patience_runs_out(s3, proxy, monkeypatch):
-    monkeypatch.setenv("PSE_DASK_RETRY_SECONDS", "0.5")
-    proxy.rule = lambda *_: "slow_down"
-    storage = Storage({"endpoint_url": proxy.endpoint})
-    with pytest.raises(StorageError, match=r"unavailable for 0\.5 s: 503 SlowDown"):
-        storage.read(f"{s3.url}/a")
+def test_a_folder_that_cannot_be_listed_is_an_error(tmp_path, monkeypatch):
+    storage, folder = Storage(), f"memory://{tmp_path.name}"
+    storage.write(f"{folder}/open/a.jpg", b"a")
+    storage.write(f"{folder}/shut/b.jpg", b"b")
+    ls = MemoryFileSystem.ls
+
+    def refuse(self, path, **options):
+        if path.endswith("shut"):
+            raise OSError("the hub is busy")
+        return ls(self, path, **options)
+
+    monkeypatch.setattr(MemoryFileSystem, "ls", refuse)
+    with pytest.raises(StorageError, match=r"cannot list .* the hub is busy"):
+        list(storage.walk(folder))
 
 
-def test_a_missing_bucket_is_not_a_missing_file(s3):
-    with pytest.raises(StorageError, match="no bucket nowhere"):
-        Storage().read("s3://nowhere/a.jpg")
+def test_a_cache_before_a_url_is_passed_over(s3):
+    url = f"simplecache::{s3.url}/a"
+    assert not is_local(url)
+    assert absolute(url) == f"{s3.url}/a"
+    for data in (b"old", b"new"):
+        Storage().write(f"{s3.url}/a", data)
+        assert Storage({"simplecache": {"cache_storage": "unused"}}).read(url) == data
+
+
+def test_a_chained_url_reaches_into_its_archive(tmp_path):
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        archive.writestr("in/a.jpg", b"a")
+    Storage().write(url := f"memory://{tmp_path.name}/photos.zip", packed.getvalue())
+    assert Storage().read(f"zip://in/a.jpg::{url}") == b"a"
+
+
+def test_a_forked_child_makes_requests_of_its_own(s3):
+    Storage().write(uri := f"{s3.url}/a", b"a")
+    fork = multiprocessing.get_context("fork")
+    child = fork.Process(target=lambda: Storage().write(uri, Storage().read(uri) + b"b"))
+    child.start()
+    child.join(60)
+    assert Storage().read(uri) == b"ab"
 
 
 def test_credentials_stay_out_of_sight():
@@ -95,3 +87,30 @@ def test_credentials_stay_out_of_sight():
     with pytest.raises(PseDaskError) as refusal:
         absolute("s3://me:hunter2@bucket/photos")
     assert "hunter2" not in str(refusal.value)
+
+
+def test_refusals_of_the_cloud_libraries_fall_under_the_same_policy(monkeypatch):
+    """The emulators refuse nobody, so these are the errors that the libraries make of refusals."""
+    google = pytest.importorskip("gcsfs.retry")
+    azure = pytest.importorskip("azure.core.exceptions")
+    statuses = []
+
+    def refuse_as_google(*_, **__):
+        if statuses:
+            google.validate_response(statuses.pop(), b"no", "b/a.jpg")
+        return b"photo"
+
+    def refuse_as_azure(*_, **__):
+        if statuses:
+            error = azure.HttpResponseError("no")
+            error.status_code = statuses.pop()
+            raise error
+        return b"photo"
+
+    for refuse in (refuse_as_google, refuse_as_azure):
+        monkeypatch.setattr(MemoryFileSystem, "cat_file", refuse)
+        statuses += [429, 502]
+        assert Storage().read_file("memory://a.jpg").data == b"photo"
+        statuses += [403]
+        with pytest.raises(PermissionError):
+            Storage().read_file("memory://a.jpg")

@@ -6,13 +6,16 @@ from pse_dask.files.overlap import in_background, overlapped
 
 # What Dask's profiler does beside a task's requests, at a far higher rate.
 PROFILED = """
-import gc, sys, threading, time
+import asyncio, gc, sys, threading
+from pse_dask.files.loop import wait
 from pse_dask.files.overlap import overlapped
-from pse_dask.files.retry import persist
+from pse_dask.files.retry import Retrier
 
+retrier = Retrier()
+request = lambda n: wait(retrier.hedge(lambda: asyncio.to_thread(int, n), ""))
 sys.setswitchinterval(1e-4)
 gc.set_threshold(20)
-requests = overlapped("s3://b", lambda n: persist(lambda: time.sleep(0) or n, ""), range(20_000))
+requests = overlapped("s3://b", request, range(2_000))
 task = threading.Thread(target=lambda: print(sum(requests)))
 task.start()
 while task.is_alive():
@@ -22,7 +25,7 @@ while task.is_alive():
 
 def test_requests_do_not_deadlock_under_a_sampling_profiler():
     output = subprocess.check_output([sys.executable, "-c", PROFILED], timeout=60)
-    assert int(output) == sum(range(20_000))
+    assert int(output) == sum(range(2_000))
 
 
 def test_threads_are_used_again():

@@ -1,6 +1,8 @@
 """Jobs whose photos, masks and store are all behind an unreliable proxy."""
 
 import io
+import shutil
+import tarfile
 from collections import Counter
 
 import pytest
@@ -9,7 +11,8 @@ from PIL import Image
 import pse_dask
 from pse_dask.errors import StorageError
 from tests.support.commands import cli
-from tests.support.proxy import at_random
+from tests.support.proxy import at_random, without_list_bucket
+from tests.support.s3 import Bucket
 from tests.support.stores import assert_same_results
 
 KEY, SECRET = "AKIA-THE-ACCESS-KEY", "the-very-secret-key"
@@ -92,7 +95,7 @@ def test_an_outage_stops_the_command_and_leaks_nothing(photos, s3, proxy):
 def test_requests_are_one_get_a_photo_and_a_few_for_each_shard(s3, proxy, client):
     photo = io.BytesIO()
     Image.new("RGB", (16, 16)).save(photo, "JPEG")
-    s3.client.put_object(Bucket=s3.bucket, Key="a.jpg", Body=photo.getvalue())
+    proxy.held = {f"/{s3.bucket}/a.jpg": photo.getvalue()}
 
     def requests(shards):
         rows = "".join(f"{n},a.jpg\n" for n in range(10 * shards))
@@ -104,14 +107,42 @@ def test_requests_are_one_get_a_photo_and_a_few_for_each_shard(s3, proxy, client
             shard_size=10,
         )
         assert _photos_read(proxy) == 10 * shards
-        # Renewing the lease goes by the clock, not by the shard.
-        return Counter(m for m, path in proxy.requests if (m, "lease-" in path) != ("PUT", True))
+        # Each counts once: the lease is renewed by the clock, and a slow request is made again.
+        return Counter(method for method, _ in set(proxy.requests))
 
     further_shard = requests(2) - requests(1)
     assert further_shard["PUT"] == 14
-    assert further_shard["GET"] <= 10 + 7
+    assert further_shard["GET"] <= 4
     assert further_shard.keys() == {"PUT", "GET"}
 
 
+def test_photos_that_may_not_be_listed_go_to_a_store_in_another_account(
+    photos, s3, proxy, client, finished, tmp_path
+):
+    for number in range(2):
+        with tarfile.open(tmp_path / f"{number}.tar", "w") as archive:
+            archive.add(photos.images / f"00{number}.jpg", f"00{number}.jpg")
+    shutil.copy(photos.images / "002.jpg", tmp_path)
+    (tmp_path / "list.csv").write_text("path\ngone.jpg\n002.jpg\n")
+    folder, ours = s3.upload(tmp_path, "in"), Bucket(s3.endpoint)
+    proxy.rule = without_list_bucket(s3.bucket)
+    theirs = {"endpoint_url": proxy.endpoint, "key": KEY, "secret": SECRET}
+
+    summary = pse_dask.run(
+        [f"simplecache::{folder}/list.csv", f"{folder}/{{0..1}}.tar"],
+        out := f"{ours.url}/out.zarr",
+        client=client,
+        storage_options={**ours.options, s3.url: theirs},
+    )
+
+    assert [(f.reason, f.examples) for f in summary.failures] == [
+        ("permission denied", ("gone.jpg",))
+    ]
+    assert all(path.startswith(f"/{s3.bucket}") for _, path in proxy.requests)
+    store, local = pse_dask.open_store(out), pse_dask.open_store(finished)
+    for key in ("0.tar/000.jpg", "1.tar/001.jpg", "002.jpg"):
+        assert (store[key] == local[key[-7:]]).all()
+
+
 def _photos_read(proxy):
-    return sum(path.endswith(".jpg") for _, path in proxy.requests)
+    return sum(method == "GET" and path.endswith(".jpg") for method, path in proxy.requests)

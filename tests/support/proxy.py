@@ -11,9 +11,13 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import urlsplit
 
 FAULTS = ("slow_down", "internal_error", "reset", "short_body", "stall", "lost_answer")
+RARE_FAULTS = ("throttled", "aborted", "deaf")
+LATE_SECONDS = 1.5
 _REFUSALS = {
     "slow_down": (503, "SlowDown"),
     "internal_error": (500, "InternalError"),
+    "throttled": (400, "ThrottlingException"),
+    "aborted": (409, "OperationAborted"),
     "expired": (400, "ExpiredToken"),
     "denied": (403, "AccessDenied"),
 }
@@ -23,6 +27,17 @@ _HOP_BY_HOP = {"connection", "content-length", "expect", "transfer-encoding", "d
 def at_random(rate, faults=FAULTS, seed=0):
     dice = random.Random(seed)
     return lambda method, path: dice.choice(faults) if dice.random() < rate else None
+
+
+def without_list_bucket(bucket):
+    """The rule of a role that may not list `bucket`, and so is denied a missing key too."""
+
+    def rule(method, path):
+        if path.startswith(f"/{bucket}"):
+            return "denied" if "list-type=" in path else "no_listing"
+        return None
+
+    return rule
 
 
 class Proxy(ThreadingHTTPServer):
@@ -37,7 +52,9 @@ class Proxy(ThreadingHTTPServer):
         self.rule = at_random(0)
         self.delay = 0
         self.held = {}  # bodies by path, served without asking the much slower server
+        self.expired_keys = set()
         self.requests = []
+        self.headers = []  # of each request
         self.faults = []
 
     def handle_error(self, request, client_address):
@@ -45,8 +62,11 @@ class Proxy(ThreadingHTTPServer):
 
 
 @contextmanager
-def proxy_to(upstream):
+def proxy_to(upstream, tls=None):
     with Proxy(upstream) as proxy:
+        if tls:
+            proxy.socket = tls.wrap_socket(proxy.socket, server_side=True)
+            proxy.endpoint = proxy.endpoint.replace("http", "https")
         threading.Thread(target=proxy.serve_forever, args=(0.05,), daemon=True).start()
         try:
             yield proxy
@@ -61,20 +81,32 @@ class _Handler(BaseHTTPRequestHandler):
     def log_message(self, *_):
         pass
 
+    def handle_expect_100(self):
+        return True  # `relay` decides whether to ask for the body
+
     def relay(self):
-        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         self.server.requests.append((self.command, self.path))
+        self.server.headers.append(self.headers)
         fault = self.server.rule(self.command, self.path)
+        if any(key in self.headers.get("Authorization", "") for key in self.server.expired_keys):
+            fault = "expired"
         if fault:
             self.server.faults.append(fault)
-        time.sleep(self.server.delay)
+        if "Expect" in self.headers and fault != "deaf":
+            super().handle_expect_100()
+        body = self.rfile.read(0 if fault == "deaf" else int(self.headers.get("Content-Length", 0)))
+        if pause := LATE_SECONDS if fault == "late" else self.server.delay:
+            time.sleep(pause)
         if fault in _REFUSALS:
             status, code = _REFUSALS[fault]
             # Real servers echo credentials in their messages.
-            echo = self.headers["Authorization"]
+            echo = self.headers.get("Authorization")
             xml = f"<Error><Code>{code}</Code><Message>{echo}</Message></Error>"
             self.answer(status, [], xml.encode())
-        elif fault == "stall":
+        elif fault == "empty_page":
+            more = "<IsTruncated>true</IsTruncated><NextContinuationToken>0</NextContinuationToken>"
+            self.answer(200, [], f"<ListBucketResult>{more}</ListBucketResult>".encode())
+        elif fault in ("stall", "deaf"):
             self.connection.settimeout(60)
             self.connection.recv(1)  # until the client gives up
             self.reset()
@@ -90,13 +122,19 @@ class _Handler(BaseHTTPRequestHandler):
     def forward(self, body, fault):
         upstream = http.client.HTTPConnection(self.server.upstream)
         headers = {k: v for k, v in self.headers.items() if k.lower() != "expect"}
-        upstream.request(self.command, self.path, body, headers)
+        path = self.path.replace("&continuation-token=0", "")  # from `empty_page`
+        upstream.request(self.command, path, body, headers)
         response = upstream.getresponse()
         content = response.read()
         upstream.close()
         if fault == "lost_answer" or (fault == "short_body" and not content):
             self.reset()
             return
+        if fault == "no_listing" and response.status == 404:
+            self.answer(403, [], b"<Error><Code>AccessDenied</Code></Error>")
+            return
+        if fault == "flipped_bit":
+            content = bytes([content[0] ^ 1]) + content[1:]
         length = response.getheader("Content-Length") if self.command == "HEAD" else len(content)
         self.close_connection = fault == "short_body"
         sent = content[: len(content) // 2] if fault == "short_body" else content

@@ -1,0 +1,104 @@
+"""What web addresses and S3's cheap reads share: a session, a body, and words for what broke."""
+
+import asyncio
+import errno
+import socket
+import ssl
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from functools import cache, lru_cache
+from ipaddress import ip_address
+from urllib.request import getproxies, proxy_bypass
+
+import aiohttp
+from aiohttp.http import HttpProcessingError
+from yarl import URL
+
+import pse_dask
+from pse_dask.errors import ImageError, StorageError
+from pse_dask.files.faults import NoConnectionError, TransientError, UnreachableError
+from pse_dask.files.loop import close_at_exit
+from pse_dask.files.retry import Heard
+
+BROKEN = (aiohttp.ClientError, HttpProcessingError, ConnectionError, ssl.SSLError, UnicodeError)
+"""What a request raises when there is no whole answer."""
+
+_IDLE_SECONDS = 4
+_LONGEST_HEADER = 2**16
+
+
+def session() -> aiohttp.ClientSession:
+    """The event loop's own. It has no limits and no timeouts: those are the caller's."""
+    return _session_of(asyncio.get_running_loop())
+
+
+@cache
+def _session_of(loop: asyncio.AbstractEventLoop) -> aiohttp.ClientSession:
+    session = aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(
+            limit=0, keepalive_timeout=_IDLE_SECONDS, resolver=aiohttp.ThreadedResolver()
+        ),
+        headers={"User-Agent": f"pse-dask/{pse_dask.__version__}", "Accept-Encoding": "identity"},
+        cookie_jar=aiohttp.DummyCookieJar(),
+        timeout=aiohttp.ClientTimeout(),
+        max_field_size=_LONGEST_HEADER,
+    )
+    close_at_exit(session.close)
+    return session
+
+
+@lru_cache(maxsize=1024)
+def proxy_for(origin: URL) -> str | None:
+    """As `https_proxy` and `no_proxy` say. aiohttp would ask a thread, for every request."""
+    with suppress(ValueError):
+        if origin.host == "localhost" or ip_address(origin.host or "").is_loopback:
+            return None
+    proxy = getproxies().get(origin.scheme)
+    if not proxy or proxy_bypass(f"{origin.host}:{origin.port}"):
+        return None
+    return proxy if "://" in proxy else f"http://{proxy}"
+
+
+def range_header(span: range) -> str:
+    """A span that starts below zero is a file's tail."""
+    return f"bytes={span.start}" if span.start < 0 else f"bytes={span.start}-{span.stop - 1}"
+
+
+async def chunks(response: aiohttp.ClientResponse, heard: Heard) -> AsyncIterator[bytes]:
+    while chunk := await response.content.readany():
+        heard(len(chunk))
+        yield chunk
+
+
+def explain(error: BaseException) -> Exception:
+    """Put one of `BROKEN` in plain words. They name no host, so that like failures add up."""
+    if isinstance(error, aiohttp.TooManyRedirects):
+        return ImageError("redirect loop: it never leads to a file")
+    if isinstance(error, aiohttp.RedirectClientError):
+        return ImageError("bad redirect: it leads to something other than a web address")
+    if isinstance(error, aiohttp.InvalidURL | UnicodeError):
+        return ImageError("not a valid web address")
+    if isinstance(error, aiohttp.ClientConnectorCertificateError):
+        why = getattr(error.certificate_error, "verify_message", "it cannot be verified")
+        return UnreachableError(f"bad certificate: {why.partition(',')[0]}")
+    if isinstance(error, aiohttp.ClientSSLError):
+        return UnreachableError("no secure connection: the TLS handshake failed")
+    if isinstance(error, aiohttp.ClientConnectorError):
+        return _not_connected(error.os_error)
+    if isinstance(error, aiohttp.ClientPayloadError | HttpProcessingError):
+        return TransientError("short body: the download was cut off before its end")
+    if isinstance(error, aiohttp.ClientHttpProxyError):
+        return TransientError(f"the proxy answered {error.status}")
+    if isinstance(error, aiohttp.ClientResponseError):
+        return TransientError("the answer is not valid HTTP")
+    return TransientError("the connection was reset")
+
+
+def _not_connected(error: OSError) -> Exception:
+    if error.errno in (errno.EMFILE, errno.ENFILE):
+        return StorageError("too many open files; raise the limit with `ulimit -n`")
+    if isinstance(error, socket.gaierror):
+        return NoConnectionError("unknown host: its name does not resolve")
+    if error.errno == errno.ECONNREFUSED:
+        return NoConnectionError("connection refused")
+    return NoConnectionError("no connection: the host cannot be reached")

@@ -1,0 +1,85 @@
+"""Storage options: from the command line to a dict, and from the dict to those of one URL.
+
+A key that holds "://" is a prefix, and its value holds the options that apply below it.
+"""
+
+import json
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from pse_dask.errors import UsageError
+
+Options = Mapping[str, Any]
+
+# A key starts with a letter, which tells it from a port.
+_OPTION = re.compile(
+    r"(?:(?P<prefix>[a-z][a-z0-9+.-]*://.*?):)?(?P<key>[a-z_][\w.-]*)=(?P<value>.*)",
+    re.IGNORECASE | re.DOTALL,
+)
+_ALWAYS_TEXT = re.compile(r"(\w+_)?(key|secret|token|password)|username|profile|account_name")
+_CACHES = ("simplecache", "filecache", "blockcache")
+
+
+def parse_storage_options(pairs: Iterable[str]) -> dict[str, Any]:
+    """Read [PREFIX:]KEY=VALUE. A value may be JSON, and a key such as `client_kwargs.x` nests."""
+    options: dict[str, Any] = {}
+    for pair in pairs:
+        if not (match := _OPTION.fullmatch(pair)):
+            # The pair is not quoted, because it may be a secret.
+            raise UsageError("--storage-option takes KEY=VALUE, or s3://bucket:KEY=VALUE")
+        *parents, name = match["key"].split(".")
+        level = options.setdefault(match["prefix"], {}) if match["prefix"] else options
+        for parent in parents:
+            level = level.setdefault(parent, {})
+            if not isinstance(level, dict):
+                raise UsageError(f"--storage-option {parent} is given both whole and in parts")
+        level[name] = match["value"] if _ALWAYS_TEXT.fullmatch(name) else _value(match["value"])
+    return options
+
+
+def by_prefix(options: Options) -> list[tuple[str, Options]]:
+    """Sort options into (prefix, its options), the shortest first. "" is the prefix of all."""
+    shared, below = {}, []
+    for key, value in options.items():
+        if "://" in key:
+            if not isinstance(value, Mapping):
+                raise UsageError(f"the storage options for {key} must be a dict")
+            below.append((key, value))
+        elif key in ("s3", "gs", "gcs", "az", "abfs", "ftp", "http", "https", *_CACHES):
+            below.append((f"{key}://", value))  # as fsspec spells them for a chained URL
+        else:
+            shared[key] = value
+    return [("", shared), *sorted(below, key=lambda pair: len(pair[0]))]
+
+
+def options_for(url: str, layers: Iterable[tuple[str, Options]]) -> dict[str, Any]:
+    """Lay the options of each prefix of `url` over those of the shorter ones."""
+    options: dict[str, Any] = {}
+    for prefix, layer in layers:
+        if _is_below(url, prefix):
+            options = _merged(options, layer)
+    return options
+
+
+def _is_below(url: str, prefix: str) -> bool:
+    """Whole names only, or one bucket's secret would go to another whose name starts alike."""
+    if not prefix or prefix.endswith("://"):
+        return url.startswith(prefix)
+    prefix = prefix.rstrip("/")
+    return url.startswith(prefix) and url[len(prefix) : len(prefix) + 1] in ("", "/", "?")
+
+
+def _merged(under: Options, over: Options) -> dict[str, Any]:
+    merged = dict(under)
+    for key, value in over.items():
+        both_nest = isinstance(value, Mapping) and isinstance(under.get(key), Mapping)
+        merged[key] = _merged(under[key], value) if both_nest else value
+    return merged
+
+
+def _value(text: str) -> Any:
+    try:
+        return json.loads(text.lower() if text in ("True", "False") else text)
+    except ValueError:
+        return text
