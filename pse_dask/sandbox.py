@@ -30,6 +30,7 @@ KEEP_BUFFERS = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": 
 _STARTS = 3
 
 _of_thread = threading.local()
+_handed_on: list["Sandbox"] = []
 
 
 class Computer(Protocol):
@@ -44,24 +45,35 @@ class Sandbox:
         self._child: tuple[subprocess.Popen[bytes], Connection] | None = None
         self._computer: Computer | None = None
         self._warm = False
+        self._turn = threading.Lock()
 
     @classmethod
     def of_this_thread(cls, computer: Computer | None = None) -> "Sandbox":
         """The child outlives the task. It warms `computer` up, untimed, before any other call."""
         if not hasattr(_of_thread, "sandbox"):
-            _of_thread.sandbox = cls()
+            try:
+                _of_thread.sandbox = _handed_on.pop()
+            except IndexError:
+                _of_thread.sandbox = cls()
         sandbox = _of_thread.sandbox
         if sandbox._computer != computer:
             sandbox._computer, sandbox._warm = computer, False
         return sandbox
 
+    @staticmethod
+    def hand_on() -> None:
+        """Share this thread's child with the thread that is about to take its place."""
+        if hasattr(_of_thread, "sandbox"):
+            _handed_on.append(_of_thread.sandbox)
+
     def call(self, function: Callable[..., T], *arguments: Any, timeout: float) -> T:
         """Return `function(*arguments)`. Raise ImageError if it raises, crashes or hangs."""
         # Twice, because the first death may be no fault of this image.
         for _ in range(2):
-            self._get_ready()
             try:
-                return self._exchange(function, arguments, timeout)
+                with self._turn:
+                    self._get_ready()
+                    return self._exchange(function, arguments, timeout)
             except _Died as death:
                 if death.code == -signal.SIGALRM:
                     raise ImageError(f"timed out after {timeout:g} s (--image-timeout)") from None

@@ -4,9 +4,13 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from distributed import Status, get_worker
+from distributed import Status, get_worker, secede
+
+from pse_dask.sandbox import Sandbox
 
 _BEAT_SECONDS = 0.5
+_ASIDE_FOR_EACH_THREAD = 6  # each such task holds its shard's maps in memory
+_aside: set["Heartbeat"] = set()
 
 
 @dataclass(frozen=True)
@@ -46,3 +50,15 @@ class Heartbeat:
         if self._task.state == "cancelled" or self._worker.status == Status.closing:
             raise Abandoned
         self._worker.log_event(self._topic, (self._shard, self.attempted, self.failed))
+
+    def step_aside(self) -> bool:
+        """Let the worker start another task, while this one waits for a few slow hosts."""
+        has_room = len(_aside) < _ASIDE_FOR_EACH_THREAD * self._worker.state.nthreads
+        if has_room and self not in _aside:
+            _aside.add(self)
+            Sandbox.hand_on()
+            secede()
+        return self in _aside
+
+    def end(self) -> None:
+        _aside.discard(self)

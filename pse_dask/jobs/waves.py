@@ -14,6 +14,7 @@ from distributed import Client, Future, KilledWorker, Reschedule
 
 from pse_dask.bags import bag_of
 from pse_dask.errors import PseDaskError
+from pse_dask.fetch.reads import when_idle
 from pse_dask.jobs.inspection import inspected
 from pse_dask.jobs.progress import Abandoned, Heartbeat, Progress, Watcher
 
@@ -111,11 +112,14 @@ class _OnWorker(Generic[T]):
     def __call__(self, shard: int) -> tuple[T | PseDaskError, int]:
         heartbeat = Heartbeat(self.topic, shard)
         try:
-            return self.task(shard, heartbeat), heartbeat.failed
+            with when_idle(heartbeat.step_aside):
+                return self.task(shard, heartbeat), heartbeat.failed
         except Abandoned:
             raise Reschedule from None
         except PseDaskError as error:
             return error, 0  # returned, or the worker would log a traceback as well
+        finally:
+            heartbeat.end()
 
 
 class _Tally:
