@@ -66,9 +66,10 @@ def run_pass(
 ) -> Summary:
     """Hold a store, run `task` on the shards that need it, and summarise."""
     with Cluster(placement) as cluster, opened(cluster) as job:
-        if todo := task.todo(job):
-            paths = [*task.paths(job), task.model(job), job.lease.uri]
-            local = [path for path in paths if path and os.path.isabs(path)]
+        todo = task.todo(job)
+        paths = [*task.paths(job), task.model(job), job.lease.uri] if todo else []
+        local = [path for path in paths if path and os.path.isabs(path)]
+        if todo:
             cluster.ready(len(todo), local, runs_model=bool(task.model(job)))
         job.client = cluster.client
         task.prepare(job, todo)
@@ -77,7 +78,7 @@ def run_pass(
             # Tasks carry the layout, and have no use for its history.
             group = replace(job.group, layout=replace(job.group.layout, runs=()))
             process = partial(_process, task, group, job.lease)
-            totals = sum(map_shards(job.client, process, todo, placement.progress), totals)
+            totals = sum(map_shards(job.client, process, todo, placement.progress, local), totals)
         return task.summarise(job, todo, totals)
 
 

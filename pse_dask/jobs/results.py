@@ -46,7 +46,7 @@ def _sources(inputs: Inputs) -> Bag:
 
 
 def _list_all(inputs: Inputs) -> list[Source]:
-    with Catalog(inputs.storage) as catalog:
+    with Catalog(inputs.storage, inputs.planning) as catalog:
         inputs.add_to(catalog)
         if inputs.masks:
             catalog.pair_masks(inputs.masks)
