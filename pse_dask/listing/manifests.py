@@ -3,6 +3,7 @@
 import logging
 import os
 import posixpath
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -13,7 +14,7 @@ from pse_dask.containers import names
 from pse_dask.containers.entries import ManifestColumns
 from pse_dask.containers.uris import native, printable
 from pse_dask.errors import PseDaskError, StorageError
-from pse_dask.files import Storage, absolute, is_local
+from pse_dask.files import Storage, absolute, is_local, join
 from pse_dask.listing.addresses import RefusedError, follow, require_server
 from pse_dask.listing.columns import ManifestError, Row
 from pse_dask.listing.members import Members
@@ -27,6 +28,7 @@ __all__ = ["Manifest", "ManifestColumns"]
 log = logging.getLogger(__name__)
 
 _PROBED_ROWS = 3
+_PLAIN_PATH = re.compile(r"/?(?:[\w-][\w .-]*+/)*+[\w-][\w .-]*+", re.ASCII)
 
 
 class Manifest:
@@ -44,6 +46,7 @@ class Manifest:
         """Relative paths start at one of `folders`, of which the likeliest comes first."""
         self._name, self._folders, self._from_the_web = name, folders, from_the_web
         self._storage, self._members = storage, members
+        self._prefix = ""  # of the uris of plain relative paths, once that is settled
         self._backslash_separates: bool | None = None
         self._spelling = Spelling(self._exists)
         self._counts: Counter[str] = Counter()  # of the rows that deserve each warning
@@ -85,14 +88,13 @@ class Manifest:
         if not path:
             self._note(row, "passed over {} row(s) with no path, first row {}")
             return None
-        tidy, location = self._resolve(path)
+        tidy, uri, stamp = self._file(path)
         if "://" in key:
             try:
                 absolute(key)
             except PseDaskError as error:  # a credential
                 raise RefusedError(error) from None
-        uri, stamp = self._members.resolve(location)
-        mask_uri, mask_stamp = self._members.resolve(mask and self._resolve(mask)[1])
+        _, mask_uri, mask_stamp = self._file(mask) if mask else ("", "", "")
         return Source(printable(key or tidy), uri, mask_uri, "", row.image_id, stamp, mask_stamp)
 
     def _note(self, row: Row, warning: str) -> None:
@@ -112,6 +114,9 @@ class Manifest:
                 example, folder = printable(paths[0]), printable(self._folders[0])
                 log.warning("%s is not in %s; --root says where the images are", example, folder)
         del self._folders[1:]
+        [folder] = self._folders
+        if folder.isascii() and not (self._from_the_web or Inside.parse(folder)):
+            self._prefix = join(folder, "")
 
     def _exists(self, path: str) -> bool:
         return any(self._is_in(folder, path) for folder in self._folders)
@@ -133,15 +138,17 @@ class Manifest:
                 return None
             raise
 
-    def _resolve(self, path: str) -> tuple[str, str]:
-        """Return `path` tidied, and the location that it stands for."""
+    def _file(self, path: str) -> tuple[str, str, str]:
+        """Return `path` tidied, the uri that it stands for, and its stamp if that is known."""
+        if self._prefix and _PLAIN_PATH.fullmatch(path):  # most are, and there may be millions
+            return path, path if path[0] == "/" else self._prefix + path, ""
         if "\\" in path and not names.is_web_address(path):
             if self._backslash_separates is None:
                 self._backslash_separates = not self._exists(path)
             if self._backslash_separates:
                 path = path.replace("\\", "/")
         tidy, location = self._locate(path, self._folders[0])
-        return tidy, location if path.isascii() else self._in_either_form(location)
+        return tidy, *self._members.resolve(self._in_either_form(location))
 
     def _locate(self, path: str, folder: str) -> tuple[str, str]:
         if path.startswith("~/") or ("://" in path and not is_local(path)):

@@ -8,7 +8,8 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from pse_dask.errors import PseDaskError
-from tests.containers.packing import parquet, zipped
+from pse_dask.files import Storage
+from tests.containers.packing import parquet, read, zipped
 from tests.support.samples import JPEG, tar, write
 
 
@@ -85,3 +86,11 @@ def test_braces_are_spelled_out_and_a_query_is_not_part_of_a_name(tmp_path, site
         assert [row[0] for row in catalogue(f"{site}/m.txt{query}")] == ["s/08.tar/a.jpg"]
     with pytest.raises(PseDaskError, match="does not exist"):
         catalogue(f"{site}/s/{{20..30}}.tar")
+
+
+def test_braces_and_a_cache_in_front_need_no_right_to_list_a_bucket(tmp_path, s3, proxy, catalogue):
+    url = s3.upload(write(tmp_path, {f"{n}.tar": tar({"a.jpg": b"%d" % n}) for n in (0, 1)}), "s")
+    proxy.rule = lambda method, path: "denied" if "list-type" in path else None
+    storage = Storage({"endpoint_url": proxy.endpoint})
+    for location in (f"{url}/{{0..1}}.tar", f"simplecache::{url}/{{0,1}}.tar"):
+        assert read(catalogue(location, storage=storage), storage) == [b"0", b"1"]
