@@ -29,12 +29,12 @@ class Ranking:
         odds = self.bias + np.sum([w * cues[name] for name, w in self.weights.items()], 0, float)
         padded = np.pad(pool.members, ((0, 0), (0, -pool.members.shape[1] % 64)))
         sets = np.packbits(padded, axis=1).view(np.uint64).T.copy()
-        sizes = np.bitwise_count(sets).sum(axis=0)
+        sizes = np.bitwise_count(sets).sum(axis=0, dtype=np.uint16)
         while odds[best := int(odds.argmax())] > -np.inf:
             score = float(expit(odds[best]))
             yield best, score
             boxes = overlap(pool.corners[best, None], pool.corners)[0] ** 2
-            shared = np.bitwise_count(sets & sets[:, best, None]).sum(axis=0)
+            shared = np.bitwise_count(sets & sets[:, best, None]).sum(axis=0, dtype=np.uint16)
             nested = (shared / sizes + shared / sizes[best]) / 2
             # The same box again adds little. The likelier this one is an object, the less likely
             # is a similar box, a part of it, or a group that holds it.

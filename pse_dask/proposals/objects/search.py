@@ -1,6 +1,6 @@
 """From a photo to ranked masks of its objects: the steps, in order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -19,11 +19,11 @@ from pse_dask.proposals.objects.pieces import split
 from pse_dask.proposals.objects.pool import Pool, gather
 from pse_dask.proposals.objects.ranking import Ranking, shipped
 
-_FINE = PRESETS["fine"]
-_GRID_PIXELS = 100_000
+# The map is only averaged over the pieces, so a coarser outline will do.
+_FINE = replace(PRESETS["fine"], pixels=40_000, superpixels=(1600,), snap=False)
 
-PIXELS: int = max(_FINE.pixels, _GRID_PIXELS)
-"""A large photo may be decoded at a reduced size, but with no fewer pixels than this."""
+PIXELS = 100_000
+"""The size of the masks' grid. A large photo may be decoded at a reduced size, down to this."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def survey(rgb: NDArray[np.uint8], *, model: str, device: str) -> Survey | None:
     network = load_model(model, device)  # first, so that a bad model fails on any image
     height, width, _ = rgb.shape
     box = find_photo(rgb)
-    small = shrink(rgb, Box(0, height, 0, width), _GRID_PIXELS)
+    small = shrink(rgb, Box(0, height, 0, width), PIXELS)
     grid = small.shape[0], small.shape[1]
     inside = box.scaled((height, width), grid).slices
     pieces = split(small[inside])
