@@ -26,9 +26,7 @@ def objects(photos: Photos) -> None:
         return
     from workflows.objects.score import DataSet, recall
 
-    listed = DataSet(folder).photos
-    count = min(_PHOTOS, photos.limit or _PHOTOS, len(listed))
-    chosen = listed[:: len(listed) // count][:count]
+    chosen = DataSet(folder, min(_PHOTOS, photos.limit or _PHOTOS)).photos
     proposers: dict[str, Proposer] = {_OURS: _find_objects, _PEER: _selective_search}
     _find_objects(chosen[0].read())  # loads the model and the kernels
 
@@ -43,7 +41,7 @@ def objects(photos: Photos) -> None:
             hits[name].append(photo.overlaps(boxes) >= 0.5)
 
     for name in proposers:
-        show(f"{name}, on {count} photos", seconds[name] / count, "s")
+        show(f"{name}, on {len(chosen)} photos", seconds[name] / len(chosen), "s")
         for top in (10, _TOP):
             show(f"    recall of {top} boxes", recall(hit[:top] for hit in hits[name]))
     show("ours over theirs", seconds[_OURS] / seconds[_PEER], "times", "at most 0.5")

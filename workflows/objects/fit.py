@@ -74,7 +74,7 @@ def _order(examples: Sequence[Example], cues: np.ndarray) -> np.ndarray:
     hit = best >= 0.5
     (home, _), target = np.unique([photo[hit], nearest[hit]], axis=1, return_inverse=True)
     quality = np.minimum((best[hit] - 0.45) / 0.35, 1) ** 2  # a tight box counts for more
-    shares = np.array([example.weight for example in examples])
+    shares = np.array([example.weight for example in examples], float)
     shares /= shares.mean()
     # Cues are correlated, and the search is far quicker along axes that are not.
     axes = np.linalg.cholesky(np.linalg.inv(np.cov(cues.T) + 0.02 * np.eye(cues.shape[1])))
@@ -132,11 +132,12 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m workflows.objects.fit", description=__doc__)
     parser.add_argument("data", type=Path, nargs="+")
     parser.add_argument("--out", type=Path, default=WEIGHTS, help="default: the package's own")
+    parser.add_argument("--photos", type=int, default=250, help="at most so many of each set")
     parser.add_argument("--folds", type=int, default=0, help="also cross-validate, in so many")
     arguments = parser.parse_args()
     studied = {
         data: [study(photo, 1 / len(data.photos)) for photo in data.photos]
-        for data in map(DataSet, arguments.data)
+        for data in (DataSet(folder, arguments.photos) for folder in arguments.data)
     }
     ranking = fit([example for own in studied.values() for example in own])
     arguments.out.write_text(json.dumps(asdict(ranking), indent=2) + "\n")

@@ -5,6 +5,7 @@ Each data set is a folder with images/ and instances.json.
 
 import argparse
 import io
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import redirect_stdout
 from dataclasses import dataclass
@@ -42,11 +43,15 @@ class Photo:
 
 
 class DataSet:
-    def __init__(self, folder: Path) -> None:
+    """The photos of a folder: all, or `most` of them at most, evenly spaced."""
+
+    def __init__(self, folder: Path, most: int | None = None) -> None:
         self.folder = folder
         with redirect_stdout(io.StringIO()):
             self.truth = COCO(folder / "instances.json")
-        self.photos = [self._photo(image) for image in self.truth.dataset["images"]]
+        images = self.truth.dataset["images"]
+        step = math.ceil(len(images) / most) if most else 1
+        self.photos = [self._photo(image) for image in images[::step]]
 
     def _photo(self, image: dict[str, Any]) -> Photo:
         boxes = [a["bbox"] for a in self.truth.imgToAnns[image["id"]] if not a["iscrowd"]]
@@ -92,6 +97,7 @@ class DataSet:
             found = self.truth.loadRes([result for own in results for result in own])
             evaluation = COCOeval(self.truth, found, kind)
             evaluation.params.useCats = 0
+            evaluation.params.imgIds = [photo.id for photo in self.photos]
             evaluation.params.areaRng = evaluation.params.areaRng[:1]  # all sizes together
             evaluation.evaluate()
             evaluation.accumulate()
@@ -112,7 +118,9 @@ def recall(hits: Iterable[np.ndarray]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m workflows.objects.score", description=__doc__)
     parser.add_argument("data", type=Path, nargs="+")
-    for data in map(DataSet, parser.parse_args().data):
+    parser.add_argument("--photos", type=int, help="use at most so many of each set")
+    arguments = parser.parse_args()
+    for data in (DataSet(folder, arguments.photos) for folder in arguments.data):
         data.report(search(p.read(), TOP, model=DEFAULT_MODEL, device="cpu") for p in data.photos)
 
 
