@@ -22,7 +22,7 @@ def test_the_fit_finds_the_telling_cue_and_makes_scores_chances():
     ranking = fit(examples)
     assert abs(ranking.weights["telling"] - 2) < 0.25
     assert abs(ranking.weights["idle"]) < 0.2
-    assert abs(ranking.bias - (np.log(1.3) - 3)) < 0.3
+    assert abs(ranking.bias - (np.log(1.2) - 3)) < 0.3
 
 
 def test_the_report_scores_masks_at_the_photos_size(tmp_path, capsys):

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.sparse import block_diag, csr_array
 from scipy.special import expit, logit
 
 from pse_dask.estimate.presets import DEFAULT_MODEL
@@ -20,10 +21,11 @@ from pse_dask.proposals.objects.ranking import WEIGHTS, Ranking
 from pse_dask.proposals.objects.search import Survey, survey
 from workflows.objects.score import TOP, DataSet, Photo
 
-_DECAY = 2.0  # on the squared weights of standardised cues
+_DECAY = 3.0  # on the squared weights of standardised cues
 _FOCUS = 0.1  # 0 is plain likelihood; more gives up sooner on an object that ranks low
+_FIRST_BOX = 8.0  # how many objects it is worth that a photo's first box hits one
 _CALIBRATED = 10  # proposals of each photo
-_UNANNOTATED = 1.3  # the odds of an object, over those of one of the 20 or 80 annotated kinds
+_UNANNOTATED = 1.2  # the odds of an object, over those of one of the 20 or 80 annotated kinds
 
 
 @dataclass(frozen=True)
@@ -62,40 +64,47 @@ def fit(examples: Sequence[Example]) -> Ranking:
 
 
 def _order(examples: Sequence[Example], cues: np.ndarray) -> np.ndarray:
-    """Make each object likely to win a draw against the misses of its photo and of a mean photo.
+    """Make each target likely to win a draw against the misses of its photo and of a mean photo.
 
     A region is drawn in proportion to exp(weights · cues). A logistic fit to every region would
     spend its weights on the hundreds that never come first, and reward an object's every copy.
     """
-    padded = [np.pad(example.overlaps, ((0, 0), (0, 1))) for example in examples]
-    best = np.concatenate([overlaps.max(axis=1) for overlaps in padded])
-    nearest = np.concatenate([overlaps.argmax(axis=1) for overlaps in padded])
-    photo = np.repeat(np.arange(len(examples)), [len(overlaps) for overlaps in padded])
-    hit = best >= 0.5
-    (home, _), target = np.unique([photo[hit], nearest[hit]], axis=1, return_inverse=True)
-    quality = np.minimum((best[hit] - 0.45) / 0.35, 1) ** 2  # a tight box counts for more
+    photo = np.repeat(np.arange(len(examples)), [len(example.overlaps) for example in examples])
+    is_miss = np.concatenate([(example.overlaps < 0.5).all(axis=1) for example in examples])
     shares = np.array([example.weight for example in examples], float)
     shares /= shares.mean()
+    own = [_targets(example.overlaps) for example in examples]
+    targets = block_diag([csr_array(merits) for merits, _ in own], format="csr")
+    home = np.repeat(np.arange(len(examples)), [len(merits) for merits, _ in own])
+    stakes = shares[home] * np.concatenate([stakes for _, stakes in own])
     # Cues are correlated, and the search is far quicker along axes that are not.
     axes = np.linalg.cholesky(np.linalg.inv(np.cov(cues.T) + 0.02 * np.eye(cues.shape[1])))
 
     def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
         weights = axes @ position
         odds = np.exp(np.clip(cues @ weights, -60, 60))
-        right = np.bincount(target, quality * odds[hit])
-        misses = np.bincount(photo, odds * ~hit)
+        right, misses = targets @ odds, np.bincount(photo, odds * is_miss)
         wrong = misses[home] + np.mean(shares * misses)
         chance = right / (right + wrong)
-        gains = shares[home] * chance**_FOCUS
+        gains = stakes * chance**_FOCUS
 
         pull = gains * (1 - chance)
         push = np.bincount(home, pull / wrong, len(examples))
-        slopes = (push + shares * push.mean())[photo]
-        slopes[hit] = -quality * (pull / right)[target]
+        slopes = (push + shares * push.mean())[photo] * is_miss - (pull / right) @ targets
         gradient = (slopes * odds) @ cues + 2 * _DECAY * weights
         return _DECAY * weights @ weights - gains.sum() / _FOCUS, gradient @ axes
 
     return axes @ minimize(loss, np.zeros(len(axes)), jac=True, method="L-BFGS-B").x
+
+
+def _targets(overlaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How well each region serves each target, and their stakes: "any object", then each one."""
+    best = overlaps.max(axis=1, initial=0.5, keepdims=True)
+    merits = (overlaps == best) * np.minimum((best - 0.45) / 0.35, 1) ** 2  # tight boxes first
+    merits = np.c_[merits.sum(axis=1), merits].T
+    stakes = np.r_[_FIRST_BOX, np.ones(overlaps.shape[1])]
+    reachable = merits.any(axis=1)
+    return merits[reachable], stakes[reachable]
 
 
 def _calibrate(examples: Sequence[Example], ranking: Ranking) -> np.ndarray:

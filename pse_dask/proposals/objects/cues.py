@@ -14,6 +14,16 @@ from pse_dask.proposals.regions import overlap
 Cues = dict[str, Floats]
 """By name, one value for each region."""
 
+# More of these is better only up to a point, so their squares are cues too.
+_CURVED = (
+    "log area",
+    "box area",
+    "fill of the box",
+    "lowness",
+    "spread of keys",
+    "spread of tokens",
+)
+
 
 def find_cues(pool: Pool, pieces: Pieces, looks: Looks, saliency: NDArray[np.uint8]) -> Cues:
     """Describe each region of the pool."""
@@ -25,6 +35,7 @@ def find_cues(pool: Pool, pieces: Pieces, looks: Looks, saliency: NDArray[np.uin
         **_shape(regions, pieces, pool),
         **_support(pool, saliency),
     }
+    cues |= {f"{name}, squared": cues[name] ** 2 for name in _CURVED}
     return {name: values.astype(np.float32) for name, values in cues.items()}
 
 
@@ -98,7 +109,6 @@ def _shape(regions: Averages, pieces: Pieces, pool: Pool) -> Cues:
     lines = labels[0], labels[-1], np.r_[labels[:, 0], labels[:, -1]]
     on_top, on_bottom, on_sides = (pool.members.take(line, axis=1).sum(axis=1) for line in lines)
     perimeter = regions.outlines + on_top + on_bottom + on_sides
-    low = (top + bottom) / (2 * height) - 0.5
     y, x, y2, x2 = regions.inside(np.r_[pieces.centres, pieces.centres**2].T).T
     return {
         "log area": np.log(regions.areas / labels.size),
@@ -110,8 +120,7 @@ def _shape(regions: Averages, pieces: Pieces, pool: Pool) -> Cues:
         "spread across the box": np.sqrt(np.abs(x2 - x * x) * width**2 + 4) / wide,
         "spread down the box": np.sqrt(np.abs(y2 - y * y) * height**2 + 4) / tall,
         "lopsidedness": np.abs(x * width - (left + right) / 2) / wide,
-        "lowness": low,
-        "lowness squared": low**2,
+        "lowness": (top + bottom) / (2 * height) - 0.5,
         "distance to the side": np.minimum(left, width - right) / width,
         "cut by the top": on_top / wide,
         "cut by the bottom": on_bottom / wide,
