@@ -19,7 +19,7 @@ _AHEAD_SOURCES = 256
 _AHEAD_OF_ONE_HOST = 64
 _AHEAD_BYTES = 96 * 2**20
 _FIRST_GUESS_BYTES = 3 * 2**20
-_IDLE_SECONDS = 0.2
+_IDLE_SECONDS = 0.05
 _on_idle: ContextVar[Callable[[], bool] | None] = ContextVar("on_idle", default=None)
 
 

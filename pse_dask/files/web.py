@@ -181,16 +181,15 @@ async def _whole(limit: int | None, response: ClientResponse, heard: Heard) -> F
     TooLargeError.check(_size(response) or 0, limit)
     if limit is not None and not declared:
         limit = max(min(limit, _UNDECLARED_BYTES), limit // 16)
-    parts, size = [], 0
-    async for chunk in http.chunks(response, heard if declared else lambda _: None):
-        parts.append(chunk)
-        size += len(chunk)
-        if limit is not None and size > limit:
-            raise TooLargeError(
-                f"too large: the body has no declared length, and goes on past {limit / 1e6:g} MB "
-                "(--max-megabytes)"
-            )
-    return File(b"".join(parts), stamp(size, _version(response)))
+    with io.BytesIO() as body:  # closed, or the traceback of a failure would keep it in memory
+        async for chunk in http.chunks(response, heard if declared else lambda _: None):
+            body.write(chunk)
+            if limit is not None and body.tell() > limit:
+                raise TooLargeError(
+                    "too large: the body has no declared length, and goes on past "
+                    f"{limit / 1e6:g} MB (--max-megabytes)"
+                )
+        return File(body.getvalue(), stamp(body.tell(), _version(response)))
 
 
 async def _copy(file: BinaryIO, limit: int | None, response: ClientResponse, heard: Heard) -> None:

@@ -100,7 +100,7 @@ def web(photos: Photos) -> None:
         show("    a worker's peak memory", ours.worker_bytes / 1e6, "MB")
         theirs, saved = _img2dataset(photos, manifest, env | {"PYTHONPATH": resolver.__path__[0]})
     show("img2dataset, which downloads and resizes", _URLS / theirs.wall, "a second")
-    show("    good URLs without a picture", good - saved)
+    show(f"    pictures, where {good:,} URLs are good", saved)
     show("    CPU for each URL, start-up included", 1e3 * theirs.cpu / _URLS, "ms")
     show("our speed over img2dataset's", theirs.wall / ours.wall, "times", "at least 1")
 
