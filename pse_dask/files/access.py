@@ -17,11 +17,11 @@ from pse_dask.files.secrets import redact
 from pse_dask.files.stamps import File
 
 if TYPE_CHECKING:
-    from pse_dask.files.remote import RemoteFiles
-    from pse_dask.files.s3 import S3Files
-    from pse_dask.files.web import WebFiles
+    from pse_dask.files.other.files import OtherFiles
+    from pse_dask.files.s3.files import S3Files
+    from pse_dask.files.web.files import WebFiles
 
-_Remote: TypeAlias = "S3Files | WebFiles | RemoteFiles"
+_Remote: TypeAlias = "S3Files | WebFiles | OtherFiles"
 
 OWN_FAULTS = (FileNotFoundError, PermissionError, ImageError)
 """What reading raises for a fault of that one file."""
@@ -158,16 +158,16 @@ class Storage:
 def _connect(protocol: str, options: Options) -> _Remote:
     # Imported here because a local job should not wait for botocore.
     if protocol in ("s3", "s3a"):
-        from pse_dask.files.s3 import S3Files
+        from pse_dask.files.s3.files import S3Files
 
         return S3Files(options)
     if protocol in ("http", "https"):
-        from pse_dask.files.web import WebFiles
+        from pse_dask.files.web.files import WebFiles
 
         return WebFiles(options)
-    from pse_dask.files.remote import RemoteFiles
+    from pse_dask.files.other.files import OtherFiles
 
-    return RemoteFiles(protocol, options)
+    return OtherFiles(protocol, options)
 
 
 def _forget_connections() -> None:

@@ -18,7 +18,10 @@ _OPTION = re.compile(
     re.IGNORECASE | re.DOTALL,
 )
 _ALWAYS_TEXT = re.compile(r"(\w+_)?(key|secret|token|password)|username|profile|account_name")
-_CACHES = ("simplecache", "filecache", "blockcache")
+_PROTOCOLS = {
+    *("s3", "gs", "gcs", "az", "abfs", "ftp", "http", "https"),
+    *("simplecache", "filecache", "blockcache"),
+}
 
 
 def parse_storage_options(pairs: Iterable[str]) -> dict[str, Any]:
@@ -46,7 +49,7 @@ def by_prefix(options: Options) -> list[tuple[str, Options]]:
             if not isinstance(value, Mapping):
                 raise UsageError(f"the storage options for {key} must be a dict")
             below.append((key, value))
-        elif key in ("s3", "gs", "gcs", "az", "abfs", "ftp", "http", "https", *_CACHES):
+        elif key in _PROTOCOLS and isinstance(value, Mapping):
             below.append((f"{key}://", value))  # as fsspec spells them for a chained URL
         else:
             shared[key] = value
@@ -60,6 +63,14 @@ def options_for(url: str, layers: Iterable[tuple[str, Options]]) -> dict[str, An
         if _is_below(url, prefix):
             options = _merged(options, layer)
     return options
+
+
+def connections(options: Options, default: int) -> int:
+    """The one option that is ours: how many photos to ask for at once."""
+    count = options.get("connections", default)
+    if not isinstance(count, int) or count < 1:
+        raise UsageError("the storage option `connections` must be a whole number above 0")
+    return count
 
 
 def _is_below(url: str, prefix: str) -> bool:

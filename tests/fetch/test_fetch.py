@@ -6,7 +6,8 @@ import pytest
 from pse_dask.errors import StorageError
 from pse_dask.fetch.reads import when_idle
 from pse_dask.fetch.sources import Surroundings, fetch
-from pse_dask.files import File, Storage, hosts
+from pse_dask.files import File, Storage
+from pse_dask.files.web import hosts
 from pse_dask.records import Source
 from tests.support.resolver.sitecustomize import getaddrinfo
 from tests.support.samples import write
@@ -16,6 +17,7 @@ from tests.support.web import web_hosts
 @pytest.fixture
 def web(monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", getaddrinfo)
+    monkeypatch.setenv("no_proxy", "*")
     monkeypatch.setattr(hosts, "backoff", lambda _: 0)
     with web_hosts({"a": b"a"}, hosts=2) as web:
         yield web

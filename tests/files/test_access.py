@@ -37,7 +37,8 @@ def test_a_local_read_goes_on_when_the_system_gives_only_a_part(tmp_path, monkey
     assert Storage().read(str(path), range(100, 2**40)) == data[100:]
 
 
-def test_a_folder_that_cannot_be_listed_is_an_error(tmp_path, monkeypatch):
+@pytest.mark.parametrize("error", [OSError, PermissionError, FileNotFoundError])
+def test_a_folder_that_cannot_be_listed_is_an_error(tmp_path, monkeypatch, error):
     storage, folder = Storage(), f"memory://{tmp_path.name}"
     storage.write(f"{folder}/open/a.jpg", b"a")
     storage.write(f"{folder}/shut/b.jpg", b"b")
@@ -45,11 +46,11 @@ def test_a_folder_that_cannot_be_listed_is_an_error(tmp_path, monkeypatch):
 
     def refuse(self, path, **options):
         if path.endswith("shut"):
-            raise OSError("the hub is busy")
+            raise error("the hub is busy")
         return ls(self, path, **options)
 
     monkeypatch.setattr(MemoryFileSystem, "ls", refuse)
-    with pytest.raises(StorageError, match=r"cannot list .* the hub is busy"):
+    with pytest.raises(StorageError, match="cannot list"):
         list(storage.walk(folder))
 
 

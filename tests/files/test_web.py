@@ -4,11 +4,11 @@ import pytest
 
 import pse_dask
 from pse_dask.errors import ImageError, StorageError, TooLargeError
-from pse_dask.files import Storage, absolute, hosts
-from pse_dask.files import web as web_module
+from pse_dask.files import Storage, absolute
 from pse_dask.files.faults import NoConnectionError, UnreachableError
 from pse_dask.files.loop import wait
 from pse_dask.files.stamps import differ
+from pse_dask.files.web import bodies, hosts
 from tests.support.web import web_hosts
 
 DATA = os.urandom(100_000)
@@ -41,7 +41,7 @@ def test_a_stamp_tells_a_change_of_the_same_size(web):
 
 
 def test_far_into_a_file_a_server_must_heed_range(web, monkeypatch):
-    monkeypatch.setattr(web_module, "_MOST_SKIPPED", 10)
+    monkeypatch.setattr(bodies, "_MOST_SKIPPED", 10)
     web.files["large"] = bytes(10**7)
     with pytest.raises(StorageError, match="ignores Range"):
         Storage().read(web.url("large", "no-range"), range(9 * 10**6, 10**7))

@@ -1,11 +1,13 @@
 """Jobs whose photos, masks and store are in Google's or Azure's store, or on an FTP server."""
 
+import ftplib
 import io
 import tarfile
 
 import pytest
 
 import pse_dask
+from pse_dask.errors import StorageError
 from pse_dask.files import Storage, join
 from tests.support import clouds
 from tests.support.stores import assert_same_results
@@ -20,6 +22,20 @@ def cloud(request):
 def test_it_behaves_as_any_store_does(cloud):
     url, options = cloud
     clouds.check_storage(Storage({url: options}), join(url, "any"))
+
+
+def test_a_folder_that_an_ftp_server_will_not_list_is_an_error(monkeypatch):
+    retrlines = ftplib.FTP.retrlines
+
+    def refuse(self, command, *arguments):
+        if command.endswith("/shut"):
+            raise ftplib.error_perm("550 Permission denied.")
+        return retrlines(self, command, *arguments)
+
+    monkeypatch.setattr(ftplib.FTP, "retrlines", refuse)
+    with clouds.ftp() as (url, options), pytest.raises(StorageError, match="cannot list"):
+        Storage(options).write(f"{url}/in/shut/a.jpg", b"a")
+        list(Storage(options).walk(f"{url}/in"))
 
 
 def test_a_whole_job_equals_a_local_one(cloud, photos, client, finished, tmp_path):

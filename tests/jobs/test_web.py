@@ -14,7 +14,7 @@ from pse_dask.errors import StorageError
 from tests.support.resolver import sitecustomize as resolver
 from tests.support.web import DEAD, web_hosts
 
-IMPATIENT = {"PSE_DASK_FETCH_SECONDS": "1.5", "PSE_DASK_RETRY_SECONDS": "3"}
+IMPATIENT = {"PSE_DASK_FETCH_SECONDS": "1.5", "PSE_DASK_RETRY_SECONDS": "3", "no_proxy": "*"}
 
 
 @pytest.fixture(scope="module")
@@ -30,6 +30,7 @@ def run(client):
 
     client.run(enter, resolver.getaddrinfo)
     with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("no_proxy", "*")
         patch.setattr(socket, "getaddrinfo", resolver.getaddrinfo)
         yield lambda inputs, out, **options: pse_dask.run(inputs, out, client=client, **options)
     client.run(leave)

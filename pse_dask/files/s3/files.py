@@ -14,10 +14,10 @@ from typing import Any, BinaryIO, Literal, TypeVar
 from pse_dask.errors import StorageError
 from pse_dask.files.locations import is_pattern
 from pse_dask.files.loop import wait
-from pse_dask.files.options import Options
+from pse_dask.files.options import Options, connections
 from pse_dask.files.retry import Retrier, hurried
-from pse_dask.files.s3_client import S3Client, split
-from pse_dask.files.s3_faults import CredentialsError
+from pse_dask.files.s3.client import S3Client, split
+from pse_dask.files.s3.faults import CredentialsError
 from pse_dask.files.stamps import File, stamp
 
 T = TypeVar("T")
@@ -33,7 +33,7 @@ _SHARED_FILES = {
 class S3Files:
     def __init__(self, options: Options) -> None:
         self._options = options
-        self._connections = asyncio.Semaphore(int(options.get("connections", _CONNECTIONS)))
+        self._connections = asyncio.Semaphore(connections(options, _CONNECTIONS))
         self._retrier = Retrier()
         self._client = S3Client(options)
         self._files_seen = _shared_files()

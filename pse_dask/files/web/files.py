@@ -10,24 +10,22 @@ from typing import Any, BinaryIO, Literal, NoReturn, TypeVar, cast
 from aiohttp import ClientResponse
 from yarl import URL
 
-from pse_dask.errors import ImageError, StorageError, TooLargeError
+from pse_dask.errors import ImageError, StorageError
 from pse_dask.files import http
 from pse_dask.files.faults import UnreachableError, blame, describe
-from pse_dask.files.hosts import Host
 from pse_dask.files.locations import is_pattern, web_host
 from pse_dask.files.loop import wait
-from pse_dask.files.options import Options
+from pse_dask.files.options import Options, connections
 from pse_dask.files.retry import Heard, Retrier
 from pse_dask.files.stamps import File, stamp
+from pse_dask.files.web import bodies
+from pse_dask.files.web.hosts import Host
 
 T = TypeVar("T")
 
 _CONNECTIONS_TO_A_HOST = 16
 _REQUEST_OPTIONS = ("auth", "cookies", "headers", "params", "proxy", "ssl")
 _FIRST_BYTE = range(1)
-_MOST_SKIPPED = 64 * 2**20
-_UNDECLARED_BYTES = 16_000_000
-_NOT_IN_PLACE = "the file is too large to be read from its start each time; download it first"
 
 _Receive = Callable[[ClientResponse, Heard], Awaitable[T]]
 
@@ -39,29 +37,29 @@ class WebFiles:
         given = {**options.get("client_kwargs", {}), **options}  # the rest are other stores'
         self._options: dict[str, Any] = {k: given[k] for k in _REQUEST_OPTIONS if k in given}
         self._headers = {k: str(v) for k, v in self._options.pop("headers", {}).items()}
-        self._connections = max(1, int(options.get("connections", _CONNECTIONS_TO_A_HOST)))
+        self._connections = connections(options, _CONNECTIONS_TO_A_HOST)
         self._hosts: dict[str | None, Host] = {}
         self._retrier = Retrier()
 
     async def fetch(self, url: str, limit: int | None) -> File:
-        return await self._as_guest(url, None, partial(_whole, limit))
+        return await self._as_guest(url, None, partial(bodies.photo, limit))
 
     def stamp(self, url: str) -> str:
         try:
-            return wait(self._as_guest(url, _FIRST_BYTE, _stamp_of))
+            return wait(self._as_guest(url, _FIRST_BYTE, bodies.stamp_of))
         except EOFError:
             return stamp(0)
 
     def read(self, url: str, span: range | None, limit: int | None) -> bytes:
         if span is None:
             file = io.BytesIO()
-            self._patiently(url, None, partial(_copy, file, limit))
+            self._patiently(url, None, partial(bodies.copy, file, limit))
             return file.getvalue()
-        return self._patiently(url, span, partial(_part, url, span))
+        return self._patiently(url, span, partial(bodies.part, url, span))
 
     def size_if_seekable(self, url: str) -> int | None:
         async def receive(response: ClientResponse, heard: Heard) -> int | None:
-            return _size(response) if response.status == 206 else None
+            return bodies.size_of(response) if response.status == 206 else None
 
         try:
             return self._patiently(url, _FIRST_BYTE, receive)
@@ -72,7 +70,7 @@ class WebFiles:
         """A copy in a temporary file."""
         file = cast(BinaryIO, tempfile.TemporaryFile())  # noqa: SIM115
         try:
-            self._patiently(url, None, partial(_copy, file, None))
+            self._patiently(url, None, partial(bodies.copy, file, None))
         except BaseException:
             file.close()
             raise
@@ -146,67 +144,3 @@ def _parse(url: str) -> URL:
     except ValueError:
         pass
     raise ImageError("not a valid web address")
-
-
-def _size(response: ClientResponse) -> int | None:
-    """The size of the whole file, if the server says it."""
-    if (
-        "Content-Encoding" in response.headers
-        and response.headers["Content-Encoding"] != "identity"
-    ):
-        return None
-    if response.status != 206:
-        return response.content_length
-    total = response.headers.get("Content-Range", "").rpartition("/")[2]
-    return int(total) if total.isdecimal() else None
-
-
-def _version(response: ClientResponse) -> str:
-    return response.headers.get("ETag") or response.headers.get("Last-Modified", "")
-
-
-async def _stamp_of(response: ClientResponse, heard: Heard) -> str:
-    if (size := _size(response)) is None:
-        size = 0
-        async for chunk in http.chunks(response, heard):
-            size += len(chunk)
-            if response.status == 206 or size > _MOST_SKIPPED:
-                raise ImageError(f"its server gives no length, and {_NOT_IN_PLACE}")
-    return stamp(size, _version(response))
-
-
-async def _whole(limit: int | None, response: ClientResponse, heard: Heard) -> File:
-    """A body of undeclared length may have no end, so it gets less room and no extra time."""
-    declared = _size(response) is not None
-    TooLargeError.check(_size(response) or 0, limit)
-    if limit is not None and not declared:
-        limit = max(min(limit, _UNDECLARED_BYTES), limit // 16)
-    with io.BytesIO() as body:  # closed, or the traceback of a failure would keep it in memory
-        async for chunk in http.chunks(response, heard if declared else lambda _: None):
-            body.write(chunk)
-            if limit is not None and body.tell() > limit:
-                raise TooLargeError(
-                    "too large: the body has no declared length, and goes on past "
-                    f"{limit / 1e6:g} MB (--max-megabytes)"
-                )
-        return File(body.getvalue(), stamp(body.tell(), _version(response)))
-
-
-async def _copy(file: BinaryIO, limit: int | None, response: ClientResponse, heard: Heard) -> None:
-    file.seek(0)
-    file.truncate()
-    async for chunk in http.chunks(response, heard):
-        file.write(chunk)
-        TooLargeError.check(file.tell(), limit)
-
-
-async def _part(url: str, span: range, response: ClientResponse, heard: Heard) -> bytes:
-    """A server may ignore `Range` and send all. Reading up to the span is fine in a small file."""
-    ranged, data = response.status == 206, bytearray()
-    async for chunk in http.chunks(response, heard):
-        data += chunk
-        if not ranged and len(data) >= span.stop > 0:
-            break
-        if not ranged and len(data) > _MOST_SKIPPED:
-            raise StorageError(f"the server of {url} ignores Range, and {_NOT_IN_PLACE}")
-    return bytes(data if ranged else data[span.start : span.stop or None])

@@ -1,9 +1,7 @@
-"""Any other fsspec file system: Google's and Azure's stores, FTP, the Hugging Face hub."""
+"""Requests to an fsspec file system, each on a thread and retried as any store's are."""
 
 import asyncio
-import ftplib
 import os
-import posixpath
 import threading
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator, Mapping
@@ -15,11 +13,12 @@ import fsspec
 from fsspec import AbstractFileSystem
 from fsspec.core import strip_protocol
 
-from pse_dask.errors import ImageError, PseDaskError, StorageError, TooLargeError
+from pse_dask.errors import ImageError, PseDaskError, StorageError
 from pse_dask.files.faults import UnreachableError
 from pse_dask.files.loop import wait
-from pse_dask.files.options import Options
-from pse_dask.files.remote_faults import classify, status_of
+from pse_dask.files.options import Options, connections
+from pse_dask.files.other import calls
+from pse_dask.files.other.faults import classify
 from pse_dask.files.retry import Retrier
 from pse_dask.files.stamps import File, stamp
 
@@ -32,7 +31,7 @@ _VERSIONS = ("etag", "ETag", "blob_id", "modify", "mtime")
 _PHOTO_BYTES, _LARGE_BYTES = 8 * 2**20, 64 * 2**20
 
 
-class RemoteFiles:
+class OtherFiles:
     def __init__(self, protocol: str, options: Options) -> None:
         try:
             fsspec.get_filesystem_class(protocol)
@@ -42,7 +41,8 @@ class RemoteFiles:
         except ValueError:
             raise ImageError(f"unknown kind of address: {protocol}://") from None
         self._options = {"use_listings_cache": False, **options, "skip_instance_cache": True}
-        self._connections = asyncio.Semaphore(int(self._options.pop("connections", _CONNECTIONS)))
+        self._options.pop("connections", None)
+        self._connections = asyncio.Semaphore(connections(options, _CONNECTIONS))
         self._idle: dict[str, list[AbstractFileSystem]] = defaultdict(list)
         self._connecting = threading.Lock()
         self._retrier = Retrier()
@@ -50,7 +50,7 @@ class RemoteFiles:
     async def fetch(self, url: str, limit: int | None) -> File:
         async with self._connections:
             try:
-                data = await self._persist(partial(_whole, limit), url, _PHOTO_BYTES)
+                data = await self._persist(partial(calls.read_whole, limit), url, _PHOTO_BYTES)
             except StorageError as error:
                 if url.startswith("ftp://"):  # lists of links hold these too
                     raise UnreachableError("its FTP server cannot be reached") from error
@@ -59,12 +59,12 @@ class RemoteFiles:
 
     def read(self, url: str, span: range | None, limit: int | None) -> bytes:
         if span is None:
-            return wait(self._persist(partial(_whole, limit), url, _LARGE_BYTES))
-        return wait(self._persist(partial(_part, span), url, len(span)))
+            return wait(self._persist(partial(calls.read_whole, limit), url, _LARGE_BYTES))
+        return wait(self._persist(partial(calls.read_part, span), url, len(span)))
 
     def write(self, url: str, source: BinaryIO) -> None:
         data = source.read()
-        wait(self._persist(partial(_write, data), url, len(data), writes=True))
+        wait(self._persist(partial(calls.write, data), url, len(data), writes=True))
 
     def kind(self, url: str) -> Literal["file", "folder"] | None:
         try:
@@ -83,9 +83,9 @@ class RemoteFiles:
             below = waiting.pop()
             url = f"{head.rstrip('/')}/{below}".rstrip("/") + chain
             try:
-                entries = wait(self._persist(_list, url, _LARGE_BYTES))
+                entries = wait(self._persist(calls.list_folder, url, _LARGE_BYTES))
             except FileNotFoundError:
-                if below and self.kind(url):  # some libraries say this of any failure
+                if below:  # it was just there, and some libraries say this of any failure
                     raise StorageError(f"cannot list {url}") from None
                 continue
             for name, info in entries:
@@ -155,49 +155,6 @@ def _cut_chain(url: str) -> tuple[str, str]:
     """`zip://a.jpg::s3://b/c.zip` is a file's own URL, and then where its file system lies."""
     head, link, rest = url.partition("::")
     return (head, link + rest) if "://" in rest else (url, "")
-
-
-def _whole(limit: int | None, fs: AbstractFileSystem, path: str) -> bytes:
-    if limit is None or not fs.async_impl:  # for those, a range takes further requests
-        data = fs.cat_file(path)
-    else:
-        data = _part(range(limit + 1), fs, path)
-    if limit is not None and len(data) > limit:
-        TooLargeError.check(fs.size(path), limit)
-    return data
-
-
-def _part(span: range, fs: AbstractFileSystem, path: str) -> bytes:
-    start, stop = span.start, span.stop
-    if start < 0:  # Azure has no way to ask for a file's tail
-        stop = fs.size(path)
-        start = max(0, stop + start)
-    try:
-        return fs.cat_file(path, start=start, end=stop) if start < stop else b""
-    except Exception as error:
-        if status_of(error) != 416:
-            raise
-        return b""
-
-
-def _write(data: bytes, fs: AbstractFileSystem, path: str) -> None:
-    # The async ones are object stores, which have no folders. In the others, another writer may be
-    # first to make each of the folders on the way.
-    for _ in range(0 if fs.async_impl else path.count("/")):
-        with suppress(FileExistsError, ftplib.error_perm):
-            fs.makedirs(posixpath.dirname(path), exist_ok=True)
-            break
-    fs.pipe_file(path, data)
-
-
-def _list(fs: AbstractFileSystem, path: str) -> list[tuple[str, Mapping[str, Any]]]:
-    """The names in a folder, without the empty objects that consoles make to mark folders."""
-    entries = [(info["name"].strip("/"), info) for info in fs.ls(path, detail=True)]
-    return [
-        (posixpath.basename(name), info)
-        for name, info in entries
-        if name != path.strip("/") and (info["type"] == "directory" or info["name"][-1] != "/")
-    ]
 
 
 def _stamp_of(info: Mapping[str, Any]) -> str:

@@ -48,11 +48,11 @@ class Host:
         now = asyncio.get_running_loop().time
         seconds = deadline() / 5 if seems_dead else deadline()
         due, latest = now() + seconds, now() + patience()
+        reason = f"timed out after {seconds:g} s (PSE_DASK_FETCH_SECONDS)"
         for number in count(1):
             try:
                 return await self._hedged(attempt, due, seconds)
             except TimeoutError:
-                reason = f"timed out after {seconds:g} s (PSE_DASK_FETCH_SECONDS)"
                 break
             except TransientError as error:
                 reason, pause = str(error), max(error.wait, backoff(number))

@@ -19,11 +19,12 @@ from botocore.credentials import ReadOnlyCredentials
 from s3fs import S3FileSystem
 
 from pse_dask.errors import ImageError, TooLargeError
-from pse_dask.files import http, s3_faults
+from pse_dask.files import http
 from pse_dask.files.faults import TransientError
 from pse_dask.files.options import Options
 from pse_dask.files.retry import Heard
-from pse_dask.files.s3_shortcut import Shortcut
+from pse_dask.files.s3.faults import of_answer, of_exception
+from pse_dask.files.s3.shortcut import Shortcut
 from pse_dask.files.stamps import File, stamp
 
 _CONFIG = {
@@ -71,7 +72,7 @@ class S3Client:
             takes = boto.meta.service_model.operation_model(operation).input_shape.members
             return await getattr(boto, method)(**{k: v for k, v in given.items() if k in takes})
         except Exception as error:
-            raise s3_faults.of_exception(error, url) from None
+            raise of_exception(error, url) from None
 
     async def get(self, url: str, span: range | None, limit: int | None, heard: Heard) -> File:
         bucket, key = split(url)
@@ -90,7 +91,7 @@ class S3Client:
         except ImageError:
             raise
         except Exception as error:
-            raise s3_faults.of_exception(error, url) from None
+            raise of_exception(error, url) from None
         finally:
             answer["Body"].close()
         return File(b"".join(parts), stamp(sum(map(len, parts)), answer.get("ETag", "")))
@@ -102,7 +103,7 @@ class S3Client:
         try:
             credentials = await self._frozen_credentials()
         except Exception as error:
-            raise s3_faults.of_exception(error, url) from None
+            raise of_exception(error, url) from None
         address, headers = shortcut.request(key, byte_range, credentials)
         try:
             async with http.session().get(
@@ -122,7 +123,7 @@ class S3Client:
                     code = _CODE.search(await response.read())
                     wait = response.headers.get("Retry-After")
                     name = code[1].decode() if code else str(response.status)
-                    raise s3_faults.of_answer(response.status, name, wait, url)
+                    raise of_answer(response.status, name, wait, url)
         except (aiohttp.ClientSSLError, aiohttp.ClientProxyConnectionError):
             pass
         except http.BROKEN as error:
@@ -134,7 +135,7 @@ class S3Client:
     async def _connect(self) -> None:
         loop = asyncio.get_running_loop()
         # Kept, because it closes its client when it is collected.
-        self._fs = S3FileSystem(**self._options, loop=loop, skip_instance_cache=True)
+        self._fs = S3FileSystem(**self._options | {"loop": loop, "skip_instance_cache": True})
         boto = await self._fs.set_session()
         boto.meta.events.register("before-send.s3.GetObject", _note)
         self._credentials = await _credentials_of(self._fs, boto)

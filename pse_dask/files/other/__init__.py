@@ -1,0 +1,1 @@
+"""Any other fsspec file system: Google's and Azure's stores, FTP, the Hugging Face hub."""

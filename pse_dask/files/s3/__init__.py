@@ -1,0 +1,1 @@
+"""S3: `files` says which requests to make, and `client` makes each attempt."""
