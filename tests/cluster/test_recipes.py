@@ -128,7 +128,8 @@ def test_the_batch_role_allows_exactly_the_requests_that_are_made():
         "abort_multipart_upload": "AbortMultipartUpload",
         "delete_object": "DeleteObject",
     }
-    requests = re.findall(r'_request\(\s*"(\w+)"', (ROOT / "pse_dask/files/s3.py").read_text())
+    source = "".join(path.read_text() for path in (ROOT / "pse_dask/files/s3").glob("*.py"))
+    requests = re.findall(r'call\(\s*"(\w+)"', source)
     stack = yaml.load((CLUSTER / "aws-batch/stack.yaml").read_text(), yaml.BaseLoader)
     policies = stack["Resources"]["JobRole"]["Properties"]["Policies"]
     allowed = {action for actions in values_of("Action", policies) for action in actions}
