@@ -1,5 +1,6 @@
 """A Parquet file's footer, and which of its columns hold pictures, going by the footer alone."""
 
+import os
 import re
 import zlib
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from pyarrow import parquet
 
 from pse_dask.containers import names
 from pse_dask.errors import ImageError
-from pse_dask.files import Storage
+from pse_dask.files import Storage, is_local
 
 _USUAL_FOOTER_BYTES = 2**14
 _READ_BYTES = 2**20
@@ -71,7 +72,11 @@ class Footer:
     @contextmanager
     def open(self, storage: Storage) -> Iterator[parquet.ParquetFile]:
         """Open the file so that it reads just the columns asked for, a page at a time."""
-        with storage.open(self.location, block_size=1) as file, _intact():
+        if is_local(self.location):  # a Python file would cost a copy of each page
+            file = pyarrow.OSFile(os.fsencode(self.location))
+        else:
+            file = storage.open(self.location, block_size=1)
+        with file, _intact():
             yield parquet.ParquetFile(
                 file, metadata=self.metadata, buffer_size=_READ_BYTES, pre_buffer=False
             )

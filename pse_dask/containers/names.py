@@ -18,7 +18,7 @@ _SIDECARS = (".json", ".txt", ".xml", ".csv", ".cls", ".npy", ".npz", ".mat", ".
 _CAMERA_RAW = (".dng", ".cr2", ".nef", ".nrw", ".arw", ".sr2", ".pef", ".srw", ".3fr", ".iiq")
 # fmt: on
 _CONTAINERS = (".tar", ".zip", ".parquet")
-_WEB_ADDRESS = re.compile(r"((?:\w+::)*https?://[^?#]*)")
+_WEB_ADDRESS = re.compile(r"(https?://[^?#]*)", re.IGNORECASE)
 SIGNATURE_BYTES = 16
 
 _EXTENSION = re.compile(r"\.[a-zA-Z][a-zA-Z0-9]{0,9}\Z")
@@ -41,10 +41,6 @@ def extension(name: str) -> str:
     """Such as `.tar`, in lower case; empty if there is none."""
     found = _EXTENSION.search(without_query(name))
     return found[0].lower() if found else ""
-
-
-def is_web_address(location: str) -> bool:
-    return _WEB_ADDRESS.match(location) is not None
 
 
 def without_query(location: str) -> str:

@@ -23,7 +23,8 @@ _KEY_NAMES = (
     r"(image|img|photo)_?(file)?_?name|file_?(name)?",
 )
 _PATH_NAMES = "|".join([*_KEY_NAMES[2:], r"(image|img|photo)?_?ur[il]"])
-# A worker holds a page twice, packed and unpacked, and a row group once, in its temporary folder.
+# Decoding takes about five times a page's size, and a row group is unpacked into TMPDIR.
+_USUAL_PAGE_BYTES = 120 * 10**6
 _MOST_PAGE_BYTES = 300 * 10**6
 _MOST_GROUP_BYTES = 10**9
 _BATCH_ROWS = 8192
@@ -51,10 +52,10 @@ def holds_pictures(file: Container, storage: Storage, *, paths_first: bool = Fal
 def list_members(file: Container, storage: Storage) -> Iterator[Entry | Note]:
     """Stream the pictures in row order. One without a name is called `#` and its row's number."""
     footer = read_footer(file.location, storage)
-    if (roles := _roles(footer, file.columns)) is None:
+    if not footer.metadata.num_rows or (roles := _roles(footer, file.columns)) is None:
         return
     for leaf in filter(None, (roles.image, roles.mask)):
-        _check_sizes(footer, leaf, storage)
+        yield from _check_sizes(footer, leaf, storage)
 
     def address(row: int, leaf: str) -> str:
         return Cell(file.location, row, leaf, footer.checksum).address
@@ -125,19 +126,21 @@ def _unclear(footer: Footer, problem: str, role: str, columns: list[str]) -> Pse
     )
 
 
-def _check_sizes(footer: Footer, leaf: str, storage: Storage) -> None:
-    for chunk in footer.chunks(leaf):
-        size = chunk.total_uncompressed_size
-        if size <= _MOST_PAGE_BYTES:
-            continue
-        start = chunk.dictionary_page_offset or chunk.data_page_offset
-        if size > _MOST_GROUP_BYTES or _page_bytes(footer, start, storage) > _MOST_PAGE_BYTES:
-            rows = 10**8 * chunk.num_values // size or 1
-            raise PseDaskError(
-                f"{printable(footer.location)} has a row group of {size / 1e6:,.0f} MB, too much "
-                "for a worker's memory; write it again with smaller row groups, as pyarrow's "
-                f"write_table(..., row_group_size={rows}) does"
-            )
+def _check_sizes(footer: Footer, leaf: str, storage: Storage) -> Iterator[Note]:
+    """Judge the largest row group by its size and by that of its first page."""
+    chunk = max(footer.chunks(leaf), key=lambda chunk: chunk.total_uncompressed_size)
+    if (size := chunk.total_uncompressed_size) <= _USUAL_PAGE_BYTES:
+        return
+    page = _page_bytes(footer, chunk.dictionary_page_offset or chunk.data_page_offset, storage)
+    problem = f"has a row group of {size / 1e6:,.0f} MB"
+    cure = (
+        "write it again with smaller row groups, as pyarrow's "
+        f"write_table(..., row_group_size={5 * 10**7 * chunk.num_values // size or 1}) does"
+    )
+    if size > _MOST_GROUP_BYTES or page > _MOST_PAGE_BYTES:
+        raise PseDaskError(f"{printable(footer.location)} {problem}, too much for a worker; {cure}")
+    if page > _USUAL_PAGE_BYTES:
+        yield Note(f"{problem}, for which a worker may need up to 2 GB; to need less, {cure}")
 
 
 def _page_bytes(footer: Footer, start: int, storage: Storage) -> int:

@@ -7,11 +7,10 @@ from typing import NamedTuple, cast
 from pse_dask.containers import tar, zip
 from pse_dask.containers.uris import Cell, Member, TarMember, Unreadable, ZipMember, from_uri
 from pse_dask.errors import ImageError, TooLargeError
-from pse_dask.files import File, Storage, overlapped
+from pse_dask.files import OWN_FAULTS, File, Storage, overlapped
 
 _RUN_BYTES = 8 * 2**20  # the most that one read of neighbouring members spans
 _GAP_BYTES = 2**20  # reading through this much is cheaper than another request
-_FAULTS = (FileNotFoundError, PermissionError, ImageError)
 
 
 class _Part(NamedTuple):
@@ -61,7 +60,7 @@ def _read_archives(parts: list[_Part], storage: Storage) -> Iterator[File | Exce
         try:
             span = range(run[0].span.start, run[-1].span.stop)
             return run[0].refusal or storage.read(run[0].member.container, span)
-        except _FAULTS as error:
+        except OWN_FAULTS as error:
             return error
 
     runs = list(_runs(parts))
@@ -80,7 +79,7 @@ def _extract(member: Member, block: bytes, storage: Storage) -> File | Exception
         if isinstance(member, ZipMember):
             return zip.extract(member, block, storage)
         return tar.extract(cast(TarMember, member), block)
-    except _FAULTS as error:
+    except OWN_FAULTS as error:
         return error
 
 

@@ -19,7 +19,7 @@ from pse_dask.containers.entries import CHANGED
 from pse_dask.containers.footers import Footer, read_footer
 from pse_dask.containers.uris import Cell
 from pse_dask.errors import ImageError, StorageError, TooLargeError
-from pse_dask.files import File, Storage, overlapped
+from pse_dask.files import OWN_FAULTS, File, Storage, overlapped
 
 _KEPT_BYTES = 512 * 2**20
 _KEPT_GROUPS = range(2, 64)  # at least a group of photos and its masks
@@ -62,7 +62,7 @@ def read_cells(cells: list[Cell], storage: Storage, max_bytes: int) -> Iterator[
     location = cells[0].container
     try:
         stamp, footer = storage.stamp(location), read_footer(location, storage)
-    except (FileNotFoundError, PermissionError, ImageError) as error:
+    except OWN_FAULTS as error:
         yield from [error] * len(cells)
         return
 
@@ -73,7 +73,7 @@ def read_cells(cells: list[Cell], storage: Storage, max_bytes: int) -> Iterator[
     def unpack(group: _Group) -> _Unpacked | Exception:
         try:
             return _unpack(group, footer, storage)
-        except (FileNotFoundError, PermissionError, ImageError) as error:
+        except OWN_FAULTS as error:
             return error
 
     groups = [group for group, _ in groupby(cells, group_of)]

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from itertools import compress
 
 from pse_dask.containers.uris import file_of
-from pse_dask.errors import ImageError
-from pse_dask.files import Storage, is_local, overlapped
+from pse_dask.files import OWN_FAULTS, Storage, is_local, overlapped
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +30,7 @@ def drop_exports(database: sqlite3.Connection, input: int, folder: str, storage:
     def is_export(uri: str) -> bool:
         try:
             return _SIGNATURE in storage.read(file_of(uri), _START)
-        except (FileNotFoundError, PermissionError, ImageError):
+        except OWN_FAULTS:
             return False
 
     def exports(step: int) -> Iterator[tuple[int]]:

@@ -9,8 +9,8 @@ from itertools import compress, islice
 
 from pse_dask.containers import names
 from pse_dask.containers.uris import printable, to_uri
-from pse_dask.errors import ImageError, StorageError
-from pse_dask.files import Storage, is_local, join, overlapped
+from pse_dask.errors import StorageError
+from pse_dask.files import OWN_FAULTS, Storage, is_local, join, overlapped
 from pse_dask.listing.globs import Glob
 from pse_dask.records import Source
 
@@ -71,7 +71,7 @@ def look_at(location: str, storage: Storage) -> str:
     """Return a file's stamp, or nothing if it cannot be had."""
     try:
         return storage.stamp(location)
-    except (FileNotFoundError, PermissionError, ImageError):
+    except OWN_FAULTS:
         return ""
     except StorageError:
         if is_local(location):  # a circular link, say, which fails as a row
@@ -87,7 +87,7 @@ def read_start(location: str, storage: Storage) -> bytes | None:
     """Return a file's first bytes, or None if it is missing, refused or not a regular file."""
     try:
         return storage.read(location, range(names.SIGNATURE_BYTES))
-    except (FileNotFoundError, PermissionError, ImageError):
+    except OWN_FAULTS:
         return None
 
 

@@ -13,12 +13,12 @@ from pse_dask.containers import names
 from pse_dask.containers.entries import Container, ManifestColumns
 from pse_dask.containers.uris import file_of, printable, to_uri
 from pse_dask.errors import PseDaskError, StorageError
-from pse_dask.files import Storage, is_local, join
+from pse_dask.files import OWN_FAULTS, Storage, is_local, join, web_host
 from pse_dask.listing.addresses import is_from_the_web
 from pse_dask.listing.folders import has_image_content, list_files
 from pse_dask.listing.globs import Glob, spelled_out
 from pse_dask.listing.manifests import Manifest
-from pse_dask.listing.members import FAULTS, Members
+from pse_dask.listing.members import Members
 from pse_dask.listing.places import Inside, locate, name_of
 from pse_dask.listing.roots import below_root, near
 from pse_dask.listing.tables import Row, is_manifest
@@ -95,7 +95,7 @@ class Lister:
             return False
         from pse_dask.containers.parquet import holds_pictures  # imports pyarrow
 
-        with suppress(*FAULTS):  # reading it as a manifest names the fault
+        with suppress(*OWN_FAULTS):  # reading it as a manifest names the fault
             file = Container(location, "", self.columns)
             return holds_pictures(file, self.storage, paths_first=self.only_tars)
         return False
@@ -126,7 +126,7 @@ class Lister:
         if is_local(location) or (spelled := spelled_out(location)) is None:
             return None
         folder, paths = spelled
-        if not names.is_web_address(location):
+        if web_host(location) is None:
             with suppress(StorageError):
                 if self.storage.kind(folder) == "folder":
                     return None

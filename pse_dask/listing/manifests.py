@@ -10,11 +10,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
 
-from pse_dask.containers import names
 from pse_dask.containers.entries import ManifestColumns
 from pse_dask.containers.uris import native, printable
 from pse_dask.errors import PseDaskError, StorageError
-from pse_dask.files import Storage, absolute, is_local, join
+from pse_dask.files import Storage, absolute, is_local, join, web_host
 from pse_dask.listing.addresses import RefusedError, follow, require_server
 from pse_dask.listing.columns import ManifestError, Row
 from pse_dask.listing.members import Members
@@ -134,7 +133,7 @@ class Manifest:
         try:
             return self._storage.kind(location)
         except StorageError:
-            if names.is_web_address(location):  # a dead link is no outage
+            if web_host(location):  # a dead link is no outage
                 return None
             raise
 
@@ -142,7 +141,7 @@ class Manifest:
         """Return `path` tidied, the uri that it stands for, and its stamp if that is known."""
         if self._prefix and _PLAIN_PATH.fullmatch(path):  # most are, and there may be millions
             return path, path if path[0] == "/" else self._prefix + path, ""
-        if "\\" in path and not names.is_web_address(path):
+        if "\\" in path and not web_host(path):
             if self._backslash_separates is None:
                 self._backslash_separates = not self._exists(path)
             if self._backslash_separates:

@@ -12,8 +12,8 @@ from pse_dask.containers import names
 from pse_dask.containers.entries import Container, Entry, ManifestColumns, Note
 from pse_dask.containers.members import pack, unpack
 from pse_dask.containers.uris import Unreadable, file_of, from_uri, printable, to_uri
-from pse_dask.errors import ImageError, PseDaskError
-from pse_dask.files import Storage, is_local
+from pse_dask.errors import PseDaskError
+from pse_dask.files import OWN_FAULTS, Storage, is_local, web_host
 from pse_dask.files.overlap import in_background
 from pse_dask.listing.memo import Memo
 from pse_dask.listing.places import Inside
@@ -21,7 +21,6 @@ from pse_dask.records import Source
 
 log = logging.getLogger(__name__)
 
-FAULTS = (FileNotFoundError, PermissionError, ImageError)
 _REMOTE_AT_ONCE = 32
 _LOCAL_AT_ONCE = 2  # enough to keep a disk busy; more would only fight over the interpreter
 _MOST_WAITING = 10_000
@@ -54,7 +53,7 @@ class Members:
         """Stream one container's images under their own names. If it is unreadable, say so."""
         try:
             packed = self._packed(location, "", columns)
-        except FAULTS as error:
+        except OWN_FAULTS as error:
             reason = "it does not exist" if isinstance(error, FileNotFoundError) else error
             raise PseDaskError(f"cannot read {printable(location)}: {reason}") from None
         for entry in self._entries(location, packed):
@@ -93,7 +92,7 @@ class Members:
         archive = to_uri(inside.archive)
         if archive not in self._indexed:
             number = self._indexed[archive] = len(self._indexed)
-            with suppress(*FAULTS):
+            with suppress(*OWN_FAULTS):
                 packed = self._packed(inside.archive, "", ManifestColumns())
                 rows = (entry[:3] for entry in self._entries(inside.archive, packed))
                 self._index.executemany(f"INSERT INTO members VALUES (?, {number}, ?, ?)", rows)
@@ -132,8 +131,8 @@ class Members:
             return file, None
         try:
             entries = self._entries(file_of(file.uri), listing.result())
-        except (*FAULTS, PseDaskError) as error:
-            if isinstance(error, PseDaskError) and not names.is_web_address(file.uri):
+        except (*OWN_FAULTS, PseDaskError) as error:
+            if isinstance(error, PseDaskError) and web_host(file.uri) is None:
                 raise
             self._warn(file.uri, f"is one failed row: {error}")
             return file, None

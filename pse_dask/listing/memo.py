@@ -7,11 +7,10 @@ from contextlib import ExitStack, suppress
 from tempfile import TemporaryFile
 
 from pse_dask.containers.entries import Container
-from pse_dask.errors import ImageError
-from pse_dask.files import Storage
+from pse_dask.files import OWN_FAULTS, Storage
 
 _FORMAT = 1  # raise it when listing a container would give something else
-_UNUSABLE = (FileNotFoundError, PermissionError, ImageError, zipfile.BadZipFile, KeyError, EOFError)
+_UNUSABLE = (*OWN_FAULTS, zipfile.BadZipFile, KeyError, EOFError)
 
 
 class Memo:

@@ -106,23 +106,26 @@ def test_planning_reads_no_picture_and_shards_read_each_row_group_once(s3, catal
     body = parquet(40, image=hugging_face(photos))
     s3.client.put_object(Bucket=s3.bucket, Key="a.parquet", Body=body)
     rows = catalogue(f"{s3.url}/a.parquet", storage=counting)
-    assert sum(len(span) for _, span in counting.reads) < 20_000
+    assert sum(len(span) for _, span in counting.reads) < 0.02 * len(body)
     counting.reads.clear()
     for start in dice.sample(range(0, 100, 7), 15):
         assert read(rows[start:][:7], counting) == list(photos.values())[start:][:7]
-    assert sum(len(span) for _, span in counting.reads) < 1.05 * len(body)
+    but_footers = [span for _, span in counting.reads if span.start >= 0]
+    assert sum(map(len, but_footers)) < 1.01 * len(body)
 
 
 @pytest.mark.parametrize("limit", ["_MOST_PAGE_BYTES", "_MOST_GROUP_BYTES"])
 def test_a_row_group_past_a_workers_memory_is_refused_with_the_cure(
-    tmp_path, keys, monkeypatch, limit
+    tmp_path, keys, monkeypatch, caplog, limit
 ):
     pictures = [JPEG + bytes([number]) * 1000 for number in range(100)]
     size = sum(map(len, pictures))
-    monkeypatch.setattr(listing, "_MOST_PAGE_BYTES", size // 2)
+    monkeypatch.setattr(listing, "_USUAL_PAGE_BYTES", size // 4)
+    assert len(keys(write(tmp_path, {"a.parquet": parquet(image=pictures)}))) == 100
+    assert "a worker may need up to" in caplog.text
     monkeypatch.setattr(listing, limit, size // 2)
     with pytest.raises(PseDaskError, match=r"has a row group of .*row_group_size=\d+"):
-        keys(write(tmp_path, {"a.parquet": parquet(image=pictures)}))
+        keys(tmp_path)
     assert len(keys(write(tmp_path, {"a.parquet": parquet(10, image=pictures)}))) == 100
 
 

@@ -102,14 +102,14 @@ def many_members(photos: Photos) -> None:
 
 
 def large_row_group(photos: Photos) -> None:
-    """A Parquet file of 2 GB in one row group must be refused, and one of 0.9 GB must run."""
-    for size in (_ROW_GROUP_BYTES, _ROW_GROUP_BYTES * 45 // 100):
+    """A Parquet file of 2 GB in one row group must be refused, and one of 0.5 GB must run."""
+    for size in (_ROW_GROUP_BYTES, _ROW_GROUP_BYTES // 4):
         file, out = photos.scratch / "large.parquet", photos.scratch / f"large-{size}.zarr"
-        # What follows a JPEG's end is ignored. Pages of 1,024 such rows are near the limit.
+        # What follows a JPEG's end is ignored. 400 such rows make a page just short of a warning.
         padding = np.random.default_rng(0).bytes(280_000)
         jpegs = islice(cycle(photos.jpegs), size // len(padding))
         column = pyarrow.array((j + padding[len(j) :] for j in jpegs), pyarrow.large_binary())
-        pyarrow.parquet.write_table(pyarrow.table({"image": column}), file, use_dictionary=False)
+        pyarrow.parquet.write_table(pyarrow.table({"image": column}), file, write_batch_size=400)
         del column
         what = f"{size / 1e9:g} GB in one row group"
         try:
