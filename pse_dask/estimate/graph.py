@@ -38,6 +38,21 @@ class Graph:
     def symmetric(self) -> bool:
         return self.lower is self.upper
 
+    @property
+    def width(self) -> int:
+        """About how far apart the numbers of two linked nodes can be."""
+        return int((LANES * np.arange(len(self.tops)) - self.tops).max())
+
+    def narrowed(self, width: int) -> "Graph":
+        """Drop the links beyond a `width` that is a multiple of eight. The degrees stay."""
+        tops = np.maximum(self.tops, LANES * np.arange(len(self.tops)) - width)
+        bases, ends = np.empty((2, len(tops)), np.intp)
+        upper, lower = np.empty((2, _lay_out(tops, bases, ends)), np.float32)
+        for triangle, narrow in (self.upper, upper), (self.lower, lower):
+            _copy_panels(tops, self.bases, triangle, bases, narrow)
+        lower = upper if self.symmetric else lower
+        return Graph(self.size, tops, bases, ends, upper, lower, self.degrees)
+
     def dense(self) -> NDArray[np.float64]:
         """Return W as an (n, n) array."""
         i, j = np.triu_indices(self.size, 1)
@@ -71,7 +86,8 @@ def build_graph(
     table[:3, :size] = colours
     words = rings.view(np.uint64)
     _count_rings(words, table[3:])
-    upper = np.empty(_lay_out(words[-1], tops, bases, ends), np.float32)
+    _find_tops(words[-1], tops)
+    upper = np.empty(_lay_out(tops, bases, ends), np.float32)
     lower = upper if symmetric else np.empty_like(upper)
     factors = np.ones((0 if similarity is None else panels * LANES, panels * LANES), np.float32)
     if similarity is not None:
@@ -95,14 +111,18 @@ def _count_rings(rings: NDArray[np.uint64], sizes: Floats) -> None:
 
 
 @kernel
-def _lay_out(reach: NDArray[np.uint64], tops: Indices, bases: Indices, ends: Indices) -> int:
-    """Find each panel's top row and place in memory. Return the size of a triangle."""
+def _find_tops(reach: NDArray[np.uint64], tops: Indices) -> None:
     top = len(reach)
     for j in range(len(reach) - 1, -1, -1):
         word = 0
         while reach[j, word] == 0:
             word += 1
         top = tops[j // LANES] = min(top, 64 * word + simd.lowest_bit(reach[j, word]))
+
+
+@kernel
+def _lay_out(tops: Indices, bases: Indices, ends: Indices) -> int:
+    """Find each panel's place in memory. Return the size of a triangle."""
     entries = 0
     for panel in range(len(tops)):
         top_block = tops[panel] // LANES
@@ -111,6 +131,15 @@ def _lay_out(reach: NDArray[np.uint64], tops: Indices, bases: Indices, ends: Ind
         for block in range(top_block, panel + 1):
             ends[block] = panel + 1
     return entries
+
+
+@kernel
+def _copy_panels(
+    tops: Indices, source_bases: Indices, source: Floats, bases: Indices, copy: Floats
+) -> None:
+    for panel in range(len(tops)):
+        for at in range(LANES * (tops[panel] & -LANES), LANES * LANES * (panel + 1), LANES):
+            store(copy, bases[panel] + at, load(source, source_bases[panel] + at))
 
 
 @kernel

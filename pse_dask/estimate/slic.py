@@ -76,14 +76,18 @@ def _assign(
     """Give each pixel the nearest centre within one step; with none, it keeps its label."""
     _, height, stride = planes.shape
     plane, weight, never = height * stride, splat(spatial_weight), splat(np.inf)
+    squares = np.empty(2 * step, np.float32)  # of each row's distance from the centre
     for k in range(len(centres)):
         y, x, label = centres[k, _Y], centres[k, _X], splat_bits(k)
         top, bottom = max(0, int(y) - step), min(height, int(y) + step)
         left, right = max(0, int(x) - step), min(stride, int(x) + step)
         lightness, a, b = splat(centres[k, 0]), splat(centres[k, 1]), splat(centres[k, 2])
+        dy = np.float32(top) - y
+        for row in range(bottom - top):
+            squares[row], dy = dy * dy, dy + np.float32(1)
         for column in range(left & -LANES, right, LANES):
             columns = ramp(column)
-            dx, dy = columns - splat(x), splat(top) - splat(y)
+            dx = columns - splat(x)
             across = if_less(columns, splat(right), dx * dx * weight, never)
             across = if_less(columns, splat(left), never, across)
             for row in range(top, bottom):
@@ -91,10 +95,10 @@ def _assign(
                 dl = load(planes, at) - lightness
                 da = load(planes, at + plane) - a
                 db = load(planes, at + 2 * plane) - b
-                distance = fma(dl, dl, fma(da, da, fma(db, db, fma(dy * dy, weight, across))))
+                spatial = fma(simd.broadcast(squares, row - top), weight, across)
+                distance = fma(dl, dl, fma(da, da, fma(db, db, spatial)))
                 claim = distance & splat_bits(_DISTANCE_BITS) | label
                 store(claims, at, simd.least(claim, load(claims, at)))
-                dy = dy + splat(1)
 
 
 @kernel

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from pse_dask.estimate.elimination import Factors, factorise
 from pse_dask.estimate.graph import Graph
+from pse_dask.estimate.iteration import solve_once
 
 DIFFUSION_EPSILON = 1e-4
 """ε of eq. 29, as a share of the mean degree. The paper gives no value."""
@@ -37,11 +38,11 @@ def solve(
 
     # Beyond these bounds the map no longer changes, but float32 would overflow.
     strength = min(max(q, 1e-12), 1e12) * degrees.max()
-    hamiltonian = factorise(graph, strength * background)  # H = D − W + V, eq. 3
-    p = hamiltonian.solve(mass)  # eq. 8
+    potential = strength * background  # the V of H = D − W + V, eq. 3
     if solver == "pse":
-        return p
-    z = _ground_state(hamiltonian, start=p)
+        return solve_once(graph, potential, mass)  # eq. 8
+    hamiltonian = factorise(graph, potential)
+    z = _ground_state(hamiltonian, start=hamiltonian.solve(mass))
     if solver == "qcut":
         return z * z  # eqs. 17 and 19
     if solver == "pse-first-eigenvector":
