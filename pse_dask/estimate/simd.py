@@ -3,8 +3,6 @@
 LLVM vectorises long plain loops by itself. SLIC's windows and the solver's tiles are too short
 for that, so they spell their vectors out. LLVM lowers these to whatever the processor has, with
 the same result. Offsets count elements from the start of a C-contiguous array, and are unchecked.
-
-Numba's cache watches only the file that a kernel is in: after editing this one, delete the cache.
 """
 
 import operator
@@ -14,7 +12,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
@@ -55,7 +52,7 @@ def _instruction(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]]
                 if isinstance(kind, types.Array)
                 else context.cast(builder, value, kind, wanted)
                 for value, kind, wanted in zip(
-                    cgutils.unpack_tuple(builder, packed[0]),
+                    [builder.extract_value(packed[0], n) for n in range(len(parameters))],
                     signature.args[0],
                     parameters,
                     strict=True,
@@ -82,7 +79,8 @@ def _address(builder: Any, data: Any, offset: Any) -> Any:
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     kind = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+    module = builder.module
+    return builder.call(module.globals.get(name) or ir.Function(module, kind, name), values)
 
 
 @_instruction(_VECTOR, types.Array, types.intp)
@@ -176,7 +174,7 @@ def count_bits(builder: Any, word: Any) -> Any:
 @_instruction(types.int64, types.uint64)
 def lowest_bit(builder: Any, word: Any) -> Any:
     """lowest_bit(word): the position of a uint64's lowest set bit."""
-    return builder.cttz(word, cgutils.false_bit)
+    return builder.cttz(word, ir.IntType(1)(0))
 
 
 def _define_operator(function: Any, opcode: str, lanes: Any) -> None:
