@@ -21,6 +21,8 @@ class Preset:
     """Whether w_ij and w_ji both become their geometric mean, which halves the solve."""
     refine: bool
     """Whether pixels of one colour share their saliency at the end. Not in the paper."""
+    lossless_side: int
+    """The least `--map-side` at which max F and IoU stay within 0.002 of the full map's."""
     colour_floor: float = 1e-5
     """Added to the squared colour distance: differences well below it count as none."""
     patches: int = 0
@@ -42,6 +44,7 @@ PRESETS: dict[str, Preset] = {
         rings=(1, 4),
         symmetric=True,
         refine=True,
+        lossless_side=96,
     ),
     "paper": Preset(
         pixels=500_000,
@@ -51,6 +54,7 @@ PRESETS: dict[str, Preset] = {
         rings=(1, 2, 4, 8, 16),
         symmetric=False,
         refine=False,
+        lossless_side=128,
     ),
     # Features find the object, so these graphs only outline it. docs/semantic.md has the rest.
     "semantic": Preset(
@@ -61,6 +65,7 @@ PRESETS: dict[str, Preset] = {
         rings=(1, 2),
         symmetric=True,
         refine=False,
+        lossless_side=96,
         colour_floor=1e-4,
         patches=154,
     ),
@@ -72,6 +77,7 @@ PRESETS: dict[str, Preset] = {
         rings=(1, 2),
         symmetric=True,
         refine=False,
+        lossless_side=160,
         colour_floor=1e-4,
         patches=352,
         lessons=3,

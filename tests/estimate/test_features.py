@@ -93,7 +93,7 @@ def test_a_prior_rules_out_an_object_that_looks_like_the_other(twins):
     assert overlap(saliency(twins, "fine", features=alike, prior=prior), RIGHT) > 0.9
 
 
-def test_fine_keeps_the_part_of_an_object_that_the_edge_cuts_off():
+def test_noisy_features_find_an_object_at_the_edge():
     region = np.s_[30:90, :100]
     rng = np.random.default_rng(0)
     photo = rng.integers(60, 100, (120, 160, 3), np.uint8)

@@ -116,6 +116,31 @@ def test_it_finds_pasted_objects():
 
 
 @needs_extra
+def test_fine_is_crisp_and_keeps_what_the_edge_cuts_off():
+    photo = skimage.data.camera()
+    coat, sky = np.s_[280:400, :30], np.s_[:40]
+    semantic, fine = (saliency(photo, preset) for preset in ("semantic", "fine"))
+    assert fine[coat].mean() > 230 > 128 > semantic[coat].mean()
+    assert fine[sky].max() < 10
+    assert ((fine > 25) & (fine < 230)).mean() < 0.05
+
+
+@needs_extra
+def test_integer_layers_agree_with_floats_and_give_way_to_them(monkeypatch):
+    import torch
+
+    from pse_dask.estimate.model import linear
+
+    torch.manual_seed(0)
+    x, weight, bias = torch.randn(64, 50).T, torch.randn(32, 64), torch.randn(32)
+    expected = torch.nn.functional.linear(x, weight, bias)
+    assert torch.allclose(linear.linear(weight, bias)(x), expected, atol=0.7)
+    monkeypatch.setattr(torch.ops, "onednn", object())  # a PyTorch without these operators
+    monkeypatch.setattr(linear, "has_int8", linear.has_int8.__wrapped__)
+    assert torch.equal(linear.linear(weight, bias)(x), expected)
+
+
+@needs_extra
 def test_it_beats_colour_on_real_photos(data):
     scores = []
     for path in sorted((data / "duts-tr-600" / "images").iterdir())[::50]:
