@@ -22,7 +22,7 @@ class Preset:
     refine: bool
     """Whether pixels of one colour share their saliency at the end. Not in the paper."""
     lossless_side: int
-    """The least `--map-side` at which max F and IoU stay within 0.002 of the full map's."""
+    """The least `--map-side` that costs at most 0.002 of max F and of IoU on DUTS-TR."""
     colour_floor: float = 1e-5
     """Added to the squared colour distance: differences well below it count as none."""
     patches: int = 0
