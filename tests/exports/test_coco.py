@@ -79,3 +79,14 @@ def test_filters_drop_entries_and_change_none(coco, scenes, client, tmp_path):
 
     none = export(min_area=1)
     assert none["images"] == none["annotations"] == []
+
+
+def test_torchvision_loads_it_as_a_data_set_of_instances(coco, scenes, tmp_path):
+    datasets = pytest.importorskip("torchvision.datasets", reason="needs torchvision")
+    (tmp_path / "instances.json").write_text(json.dumps(coco.dataset))
+    loaded = datasets.CocoDetection(scenes.images, tmp_path / "instances.json")
+    wrapped = datasets.wrap_dataset_for_transforms_v2(loaded, target_keys=("boxes", "masks"))
+    [plain] = [i["id"] for i in coco.imgs.values() if i["file_name"] == "plain.png"]
+    image, target = wrapped[loaded.ids.index(plain)]
+    assert target["masks"].shape == (len(coco.imgToAnns[plain]), image.height, image.width)
+    assert target["masks"].sum() == sum(entry["area"] for entry in coco.imgToAnns[plain])
