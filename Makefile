@@ -2,14 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PYTEST := pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test lint semantic benchmark
+export PATH := $(PATH):$(abspath $(VENV))/azurite/node_modules/.bin
+
+.PHONY: demo test lint docs semantic clouds benchmark test-lowest test-newest
 
 demo: $(VENV)/has-base
 	$(BIN)/pse-dask demo
 
-test: lint
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+test: lint docs
+	$(BIN)/$(PYTEST)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -17,12 +20,28 @@ lint: $(VENV)/has-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Adds PyTorch, and with it the semantic preset's tests. Those compare with transformers.
+docs: $(VENV)/has-dev
+	$(BIN)/mkdocs build --strict
+
+# Adds PyTorch, and with it the tests of the model. Those compare with transformers.
 semantic: $(VENV)/has-semantic
 	$(INSTALL) transformers
 
-benchmark: $(VENV)/has-benchmark
+# Adds Azure's emulator, and with it the tests of that store.
+clouds: | $(BIN)/python
+	npm install --prefix $(VENV)/azurite --silent --no-audit --no-fund azurite@3.35.0
+
+benchmark: $(VENV)/has-benchmark $(VENV)/has-dev
 	$(BIN)/python -m workflows.benchmark $(PSE_DASK_DATA)/ecssd
+
+# Each in an environment of its own, without constraints.txt. EXTRAS=dev,semantic adds PyTorch.
+EXTRAS ?= dev
+test-lowest: RESOLUTION := lowest-direct
+test-newest: RESOLUTION := highest
+test-lowest test-newest: test-%: $(VENV)/has-dev
+	$(BIN)/uv venv --quiet --clear --python $(PYTHON) $(VENV)-$*
+	$(BIN)/uv pip install --quiet --python $(VENV)-$* --resolution $(RESOLUTION) --editable '.[$(EXTRAS)]'
+	$(VENV)-$*/bin/$(PYTEST)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -9,7 +9,17 @@ from pse_dask.sandbox import ONE_THREAD
 
 os.environ.update(ONE_THREAD)  # before NumPy loads BLAS
 
-from workflows.benchmark import evaluation, exports, jobs, one_core, scale
+from workflows.benchmark import (
+    containers,
+    evaluation,
+    exports,
+    jobs,
+    model,
+    objects,
+    one_core,
+    remote,
+    scale,
+)
 from workflows.benchmark.meters import show
 from workflows.benchmark.photos import Photos
 
@@ -19,8 +29,10 @@ USUAL = (
     *(jobs.large_photos, jobs.start_up, jobs.scaling),
 )
 ON_REQUEST = (
-    *(evaluation.evaluation, exports.export_memory),
-    *(scale.planning, scale.object_store, scale.million),
+    *(model.model, objects.objects, evaluation.evaluation, exports.export_memory),
+    *(remote.object_store, remote.web, containers.formats, containers.many_tars),
+    *(containers.many_members, containers.large_row_group),
+    *(scale.planning, scale.data_frame, scale.million),
 )
 
 
@@ -28,7 +40,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (*USUAL, *ON_REQUEST)}
     parser = argparse.ArgumentParser("python -m workflows.benchmark", description=__doc__)
     parser.add_argument("data", type=Path, help="a data set with images/*.jpg and masks/*.png")
-    parser.add_argument("--only", nargs="+", choices=parts, help="default: all but the last five")
+    parser.add_argument("--only", nargs="+", choices=parts, help="default: those up to scaling")
     parser.add_argument("--photos", type=int, help="use only the first so many")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
