@@ -116,7 +116,6 @@ class Catalog:
             root=self._root,
             exclude=[locate(other) for other in exclude],
             stamps=self._has_stamps,
-            skip_exports=self._skip_exports,
             only_tars=self._is_older,
         )
         listing = lister.open(location)

@@ -16,7 +16,6 @@ from pse_dask.records import Source
 
 log = logging.getLogger(__name__)
 
-EXPORT_MARKER = ".pse-dask-export"
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _BATCH = 1024
 # img2dataset leaves a table of captions beside each tar. They are not worth a request each.
@@ -29,7 +28,7 @@ SELECT path, stamp FROM files WHERE path NOT IN (
 
 
 def list_files(
-    glob: Glob, storage: Storage, exclude: Sequence[Glob], *, stamps: bool, skip_exports: bool
+    glob: Glob, storage: Storage, exclude: Sequence[Glob], *, stamps: bool
 ) -> Iterator[Source]:
     """Stream the images and containers that `glob` matches, sorted by their relative paths.
 
@@ -42,7 +41,7 @@ def list_files(
         found = ((path, "") for path in _walk_local(glob, fence, "", (_real(glob.folder),)))
     else:
         found = storage.walk(glob.folder)
-    found = fence.watch(found, skip_exports=skip_exports)
+    found = fence.watch(found)
     ordered = _sorted(
         file for file in found if glob.matches(file[0]) and not names.is_junk(file[0])
     )
@@ -109,18 +108,13 @@ class _Fence:
     def add(self, path: str, glob: Glob | None = None) -> None:
         self._globs.setdefault(path, []).append(glob or Glob(path))
 
-    def watch(
-        self, files: Iterable[tuple[str, str]], *, skip_exports: bool
-    ) -> Iterator[tuple[str, str]]:
-        """Note the markers among `files`. They may come late, so ask only once all have passed."""
+    def watch(self, files: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]:
+        """Note the zarr stores among `files`. Ask only once all the files have passed."""
         for file in files:
             folder, _, name = file[0].rpartition("/")
             if name in _ZARR_MARKERS:
                 self.add(folder)
-            elif name == EXPORT_MARKER and skip_exports:
-                self.add(folder, Glob(folder, ["**", "*.png"]))
-            if name != EXPORT_MARKER:
-                yield file
+            yield file
 
     def closes(self, real_folder: str) -> bool:
         return real_folder in self._elsewhere

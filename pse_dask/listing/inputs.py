@@ -46,7 +46,6 @@ class Lister:
     exclude: Sequence[str] = ()
     stamps: bool = False
     """Whether to look at each local file of a folder for its stamp."""
-    skip_exports: bool = False
     only_tars: bool = False
     """Read zips and Parquet pictures only where the user points at them, as version 0.1 did."""
 
@@ -114,9 +113,7 @@ class Lister:
         """`by_the_way` says that the user named the folder, and not the containers in it."""
         outside = (other for other in self.exclude if not Inside.parse(other))
         fenced = [Glob.parse(other, self.storage) or Glob(other) for other in outside]
-        files = list_files(
-            glob, self.storage, fenced, stamps=self.stamps, skip_exports=self.skip_exports
-        )
+        files = list_files(glob, self.storage, fenced, stamps=self.stamps)
         if by_the_way and self.only_tars:
             files = _without_new_kinds(files)
         return self._with_members(files, skip_unpacked=by_the_way)

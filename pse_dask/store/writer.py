@@ -41,8 +41,11 @@ class ShardWriter:
 
     def add(self, result: Result) -> None:
         self.put(result.key, Status.DONE if result.error is None else Status.FAILED, result)
+        row = self._rows[result.key]
         if result.stored_map:
-            self._map_shard().add(self._rows[result.key], result.stored_map.chunk)
+            self._map_shard().add(row, result.stored_map.chunk)
+        elif self._shard.columns("map_height")[0][row]:
+            self._map_shard()  # a refreshed row has failed, and its earlier map must go
 
     def put(self, key: str, status: Status, record: object) -> None:
         """Set a row from the attributes of `record` that are named as the table's columns."""

@@ -209,7 +209,6 @@ def test_exported_pngs_do_not_become_photos(project, client):
         project.folder / "maps.zarr", project.folder / "images/maps", format="png", client=client
     )
     write(project.folder / "images", {"0.png": exported, "old/0.png": exported})
-    write(project.folder / "images", {"marked/.pse-dask-export": b"", "marked/a/edited.png": b""})
     write(project.folder / "images", {"photo.png": MASKS["0.png"], "marked/photo.jpg": b""})
     project.plan()
     assert project.column("key")[5:] == ["marked/photo.jpg", "photo.png"]
