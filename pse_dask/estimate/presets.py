@@ -79,10 +79,10 @@ PRESETS: dict[str, Preset] = {
         refine=False,
         lossless_side=160,
         colour_floor=1e-4,
-        patches=352,
+        patches=456,
         lessons=3,
         snap=True,
-        steepness=16.0,
+        steepness=40.0,
     ),
 }
 

@@ -19,8 +19,10 @@ from pse_dask.proposals.objects.pieces import split
 from pse_dask.proposals.objects.pool import Pool, gather
 from pse_dask.proposals.objects.ranking import Ranking, shipped
 
-# The map is only averaged over the pieces, so a coarser outline will do.
-_FINE = replace(PRESETS["fine"], pixels=40_000, superpixels=(1600,), snap=False)
+# The map is only averaged over the pieces, so a coarser and softer one will do.
+_FINE = replace(
+    PRESETS["fine"], patches=352, pixels=40_000, superpixels=(1600,), snap=False, steepness=16.0
+)
 
 PIXELS = 100_000
 """The size of the masks' grid. A large photo may be decoded at a reduced size, down to this."""
