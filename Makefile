@@ -2,16 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-PYTEST := pytest --numprocesses 2 --dist loadfile
+PYTEST := pytest --numprocesses 2 --dist worksteal
 
 export PATH := $(PATH):$(abspath $(VENV))/azurite/node_modules/.bin
 
-.PHONY: demo test lint docs semantic clouds benchmark test-lowest test-newest
+.PHONY: demo test lint docs kernels semantic clouds benchmark test-lowest test-newest
 
 demo: $(VENV)/has-base
 	$(BIN)/pse-dask demo
 
-test: lint docs
+test: $(VENV)/has-dev
+	$(MAKE) --jobs 2 kernels lint docs
 	$(BIN)/$(PYTEST)
 
 lint: $(VENV)/has-dev
@@ -22,6 +23,10 @@ lint: $(VENV)/has-dev
 
 docs: $(VENV)/has-dev
 	$(BIN)/mkdocs build --strict
+
+# Compiled once here, rather than by each of the tests' processes side by side.
+kernels: $(VENV)/has-dev
+	$(BIN)/python -m tests.support.kernels
 
 # Adds PyTorch, and with it the tests of the model. Those compare with transformers.
 semantic: $(VENV)/has-semantic

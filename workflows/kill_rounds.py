@@ -116,14 +116,13 @@ def play(job: Job, seed: int, phase: str, victim: str) -> Round:
     step, arrays = PHASES[phase]
     store = job.store_before(step, job.folder / "disturbed.zarr")
     trigger = dice.choice(_written_by(job, step, arrays))
-    stamp = _stamp(store / trigger)
+    stamp, total = _stamp(store / trigger), len(_status(job.undisturbed(step)))
 
     command = *job.command(step, store), *_OWN_WORKERS
     running = start(*command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     while _stamp(store / trigger) == stamp and running.poll() is None:
         time.sleep(0.0005)
     time.sleep(dice.uniform(0, 0.003))
-    total = len(_status(job.undisturbed(step)))
     _signal(running, signal.SIGSTOP)  # so that what is counted is what the kill meets
     left = total - int((~_unfinished(job, store, step)).sum())
     played = Round(trigger, _kill(running, victim, dice), left)

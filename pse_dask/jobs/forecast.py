@@ -50,7 +50,7 @@ def announce(settings: Settings, rows: int, todo: int) -> None:
     side = PRESETS[settings.preset].lossless_side
     if typical >= _LARGE_KILOBYTES and typical > 1.5 * kilobytes(side) and not settings.maps_from:
         log.warning(
-            "a new store with --map-side %d would take %s, and score as well",
+            "a new store with --map-side %d would take %s, and score almost as well",
             side,
             _size(kilobytes(side)),
         )

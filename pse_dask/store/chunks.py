@@ -9,13 +9,14 @@ from typing import BinaryIO, cast
 
 import google_crc32c
 import numpy as np
-from numcodecs import VLenUTF8
+from numcodecs import VLenUTF8, Zstd
 from numpy.typing import NDArray
 
 from pse_dask.store.layout import Column
 from pse_dask.stored_map import ZSTD
 
 _TEXT = VLenUTF8()
+_ZSTD_FOR_MASKS = Zstd(level=6, checksum=True)  # run lengths need the entropy coding that -1 skips
 _ABSENT = 2**64 - 1
 _CHECKSUM_BYTES = 4
 _SPILL_BYTES = 96 * 2**20
@@ -23,7 +24,7 @@ _SPILL_BYTES = 96 * 2**20
 
 def encode(values: np.ndarray) -> bytes:
     if values.dtype == object:
-        return ZSTD.encode(_TEXT.encode(values))
+        return (_ZSTD_FOR_MASKS if values.ndim > 1 else ZSTD).encode(_TEXT.encode(values))
     return ZSTD.encode(np.ascontiguousarray(values, values.dtype.newbyteorder("<")))
 
 

@@ -15,7 +15,7 @@ def hills(shape, blur):
 
 
 def bounds(mask):
-    ((rows, columns),) = ndimage.objects_in(mask.astype(int))
+    ((rows, columns),) = ndimage.find_objects(mask.astype(int))
     return columns.start, rows.start, columns.stop - columns.start, rows.stop - rows.start
 
 

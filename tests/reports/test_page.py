@@ -75,7 +75,7 @@ def test_several_stores(finished, rival, photos, tmp_path, visit):
 
     scores = [pse_dask.status(store).scores for store in (finished, rival)]
     names = ["max_f", "auc", "mse", "mae", "max_f_per_image", "max_f_pooled"]
-    later = ["s_measure", "max_e_measure", "weighted_f"]
+    later = ["iou", "s_measure", "max_e_measure", "weighted_f"]
     assert texts(page, ".figures:not(.gains) td b") == [
         f"{store[name]:.4f}" for store in scores for name in names + later if name in store
     ]
