@@ -40,7 +40,7 @@ class TableExport:
             table = for_spreadsheets(table)
         piece = pa.BufferOutputStream()
         with pa.ipc.new_stream(piece, table.schema) as writer:
-            writer.write_table(table)
+            writer.write_table(table.combine_chunks())  # an empty chunk would repeat a CSV header
         staging.put(shard.number, piece.getvalue().to_pybytes())
         return Totals(Counter(exported=len(table)))
 

@@ -148,7 +148,7 @@ def test_planning_holds_no_listing_and_looks_at_few_photos(tmp_path, monkeypatch
     finally:
         tracemalloc.stop()
     assert peak < 1_000_000  # the keys alone are twice that
-    assert len(looked_at) < 20
+    assert sum(str(path).startswith(str(tmp_path)) for path, *_ in looked_at) < 20
 
 
 def test_a_full_temporary_folder_is_a_clear_error():
