@@ -44,7 +44,7 @@ def watching() -> Iterator["Watcher"]:
     """Show progress on stderr: a bar on a terminal, and otherwise a line now and then."""
     console, meter = Console(stderr=True), _Meter()
     live = Live(console=console, auto_refresh=False, redirect_stdout=False)
-    line_due = 0.0
+    line_due, on_a_terminal = 0.0, sys.stderr.isatty()  # asked now: the bar replaces stderr
 
     def show(progress: "Progress") -> None:
         nonlocal line_due
@@ -52,7 +52,7 @@ def watching() -> Iterator["Watcher"]:
         if not line_due:
             print(f"dashboard: {progress.dashboard}", file=sys.stderr)
             line_due = time.monotonic()
-        if sys.stderr.isatty():
+        if on_a_terminal:
             row = Table.grid(padding=(0, 1))
             row.add_row(ProgressBar(progress.total, progress.attempted, width=20), Text(words))
             live.start()
