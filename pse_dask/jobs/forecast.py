@@ -9,7 +9,7 @@ from pse_dask.settings import Settings
 log = logging.getLogger(__name__)
 
 _TYPICAL_SIDE = 400
-_MASK_MILLISECONDS, _MASK_KILOBYTES = 1.0, 1.0
+_MASK_MILLISECONDS, _MASK_KILOBYTES = 1.5, 1.5
 _LARGE_KILOBYTES = 10**6
 
 
@@ -23,10 +23,10 @@ class _Cost:
 
 
 _COSTS = {
-    "fast": _Cost(2.4, 54, 1.67),
-    "paper": _Cost(20, 20, 1.2),
-    "semantic": _Cost(60, 40, 1.6),
-    "fine": _Cost(250, 20, 1.4),
+    "fast": _Cost(5, 54, 1.67),
+    "paper": _Cost(40, 31, 1.21),
+    "semantic": _Cost(190, 23, 1.45),
+    "fine": _Cost(550, 6, 1.51),
 }
 
 
