@@ -92,10 +92,15 @@ class Cluster:
             address, file = self._placement.scheduler, self._placement.scheduler_file
             if file:
                 _await_file(file)
+            # Dask leaves a client that fails to connect half open. Left to the garbage collector,
+            # it would close at any moment, and deadlock with one that is just starting.
+            client = Client.__new__(Client)
             try:
                 # TLS comes from Dask's own configuration.
-                client = Client(address, scheduler_file=file, set_as_default=False)
+                Client.__init__(client, address, scheduler_file=file, set_as_default=False)
             except (OSError, TypeError, ValueError, RuntimeError) as error:
+                with suppress(AttributeError):  # it failed before it opened anything
+                    client.close()
                 reason = str(error).splitlines()[0]
                 raise PseDaskError(
                     f"cannot reach the scheduler {address or file}: {reason}"

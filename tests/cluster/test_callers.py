@@ -1,11 +1,14 @@
 """`run` inside other people's processes."""
 
+import gc
 import os
 
+import dask
 import pytest
-from distributed import get_client
+from distributed import Client, get_client
 
 import pse_dask
+from pse_dask.errors import PseDaskError
 from pse_dask.jobs.local_cluster import local_cluster
 from tests.support.stores import assert_same_results
 
@@ -41,3 +44,17 @@ def test_dask_tasks_that_fill_their_cluster_can_run_jobs_on_it(photos, client, t
         for number, worker in enumerate(client.nthreads())
     ]
     assert [job.result(timeout=200) for job in jobs] == [photos.count] * 2
+
+
+@pytest.mark.parametrize("address", ["tls://127.0.0.1:9", "tcp://127.0.0.1:9", "odd://127.0.0.1:9"])
+def test_a_scheduler_out_of_reach_leaves_no_client_half_open(photos, tmp_path, address):
+    def opening():
+        return [c for c in gc.get_objects() if type(c) is Client and c.status == "connecting"]
+
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "100ms"}),
+        pytest.raises(PseDaskError, match="cannot reach") as caught,
+    ):
+        pse_dask.run(photos.images, tmp_path / "out.zarr", scheduler=address)
+    assert caught.value.__cause__  # whose traceback keeps the client from being collected
+    assert not opening()
