@@ -52,7 +52,7 @@ def kernel(function: Function) -> Function:
 def frozen(array: NDArray) -> NDArray:
     """Return a C-contiguous, read-only view of `array`, copying only if it has to."""
     view = (array if array.flags.c_contiguous else array.copy(order="C")).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

@@ -148,6 +148,7 @@ class Pipeline:
 
         noise = np.random.default_rng(0).integers(0, 256, (96, 128, 3), np.uint8)
         saliency = enlarge(self.estimate(Photo(noise, 48, 64, 1)), (100, 130))
+        measure(saliency)
         measure(saliency, saliency > 127, all_metrics=self.settings.all_metrics)
 
 

@@ -40,8 +40,8 @@ class Graph:
 
     @property
     def width(self) -> int:
-        """About how far apart the numbers of two linked nodes can be."""
-        return int((LANES * np.arange(len(self.tops)) - self.tops).max())
+        """About how far back, in numbers, a node's links reach on average."""
+        return len(self.upper) // self.size
 
     def narrowed(self, width: int) -> "Graph":
         """Drop the links beyond a `width` that is a multiple of eight. The degrees stay."""
@@ -174,6 +174,8 @@ def _weigh(
             theirs = load(table, (3 + last) * stride + j)
             for ring in range(last - 1, -1, -1):
                 inside, sizes = rings[np.uintp(ring), node, panel], (3 + ring) * stride
+                if not inside:
+                    break
                 mine = if_bit(inside, broadcast(table, sizes + i), mine)
                 theirs = if_bit(inside, load(table, sizes + j), theirs)
             there, back = mine * load(table, totals + j), theirs * broadcast(table, totals + i)

@@ -12,7 +12,7 @@ from pse_dask.estimate.simd import LANES, broadcast, fma, load, splat, store, to
 from pse_dask.jit import kernel
 
 _NEAR = 96  # how far apart the numbers of two nodes with a near link may be
-_WIDE = 4 * _NEAR  # in a narrower band, the steps cost more than they save
+_WIDE = 2 * _NEAR  # in a narrower band, the steps cost more than they save
 _TOLERANCE = 1e-4  # of x's range: a fortieth of a grey level
 _STEPS = 20
 

@@ -21,9 +21,9 @@ def find_rings(superpixels: Superpixels, last_hops: tuple[int, ...]) -> NDArray[
     edges = np.empty(superpixels.touching.shape, np.uint32)
     edges = edges[: _first_hop(superpixels.touching, reach[0], edges)]
     near, hops = reach[0], 1
-    for within, last_hop in zip(reach, last_hops, strict=True):
-        _spread(edges, near, last_hop - hops, within)
-        near, hops = within, last_hop
+    for ring, last_hop in enumerate(last_hops):
+        _spread(edges, near, last_hop - hops, reach[ring])
+        near, hops = reach[ring], last_hop
     return reach.view(np.uint8)
 
 
@@ -56,8 +56,8 @@ def _spread(
     for _ in range(hops):
         for at in range(0, start.size, LANES):
             store(near, at, load(reach, at))
-        for word in range(0, words, LANES):
-            for edge in range(len(edges)):
-                i, j = edges[edge, 0] * words + word, edges[edge, 1] * words + word
-                store(reach, i, load(reach, i) | load(near, j))
-                store(reach, j, load(reach, j) | load(near, i))
+        for edge in range(len(edges)):
+            i, j = edges[edge, 0] * words, edges[edge, 1] * words
+            for word in range(0, words, LANES):
+                store(reach, i + word, load(reach, i + word) | load(near, j + word))
+                store(reach, j + word, load(reach, j + word) | load(near, i + word))

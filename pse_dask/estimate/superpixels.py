@@ -164,17 +164,18 @@ def _renumber(
 @kernel
 def _average_rgb(runs: Runs, rgb: NDArray[np.uint8], means: NDArray[np.float32]) -> None:
     sums = np.zeros((len(means), 4), np.int64)
+    before = np.zeros((rgb.shape[1] + 1, 3), np.uint32)  # sums along a row: two give a run's
     for run in range(len(runs)):
-        row, label = runs[run, ROW], runs[run, LABEL]
-        red = green = blue = 0
-        for x in range(runs[run, START], runs[run, STOP]):
-            red += rgb[row, x, 0]
-            green += rgb[row, x, 1]
-            blue += rgb[row, x, 2]
-        sums[label, 0] += red
-        sums[label, 1] += green
-        sums[label, 2] += blue
-        sums[label, 3] += runs[run, STOP] - runs[run, START]
+        start, stop, label = runs[run, START], runs[run, STOP], runs[run, LABEL]
+        if start == 0:
+            row, red, green, blue = runs[run, ROW], 0, 0, 0
+            for x in range(rgb.shape[1]):
+                before[x + 1, 0] = red = red + rgb[row, x, 0]
+                before[x + 1, 1] = green = green + rgb[row, x, 1]
+                before[x + 1, 2] = blue = blue + rgb[row, x, 2]
+        for channel in range(3):
+            sums[label, channel] += before[stop, channel] - before[start, channel]
+        sums[label, 3] += stop - start
     for label in range(len(means)):
         for channel in range(3):
             means[label, channel] = sums[label, channel] / sums[label, 3]

@@ -12,7 +12,7 @@ from pse_dask.measure.planes import Plane, plane
 from pse_dask.measure.structure import s_measure, weighted_f
 
 # Neighbours mostly share a level; separate tallies keep each from waiting on the last one's write.
-_LANES = 4
+_LANES = 8
 
 
 def measure(
@@ -26,9 +26,8 @@ def measure(
     is NaN.
     """
     saliency = plane(saliency, np.uint8)
-    # Without a mask only the two classes' sum is used, so any plane will do in its place.
-    truth = saliency if mask is None else plane(mask, np.bool_)
-    if truth.shape != saliency.shape:
+    truth = None if mask is None else plane(mask, np.bool_)
+    if truth is not None and truth.shape != saliency.shape:
         raise ValueError(f"the mask's shape {truth.shape} is not the map's, {saliency.shape}")
     background, objects = _count_at_least(saliency, truth)
     detected = background + objects
@@ -37,7 +36,7 @@ def measure(
         "salient_area": int(detected[HALF]) / saliency.size,
         "confidence": confidence(saliency, detected),
     }
-    if mask is None:
+    if truth is None:
         return scores
 
     counts = Counts(objects, background)
@@ -58,19 +57,26 @@ def measure(
     return scores
 
 
-def _count_at_least(saliency: Plane, mask: Plane) -> Integers:
+def _count_at_least(saliency: Plane, mask: Plane | None) -> Integers:
     """The (2, 256) counts of background and of object pixels at or above each threshold."""
-    tallies = np.zeros((_LANES, 2, LEVELS), np.int64)
-    _tally(saliency.ravel(), mask.ravel(), tallies)
-    return np.ascontiguousarray(tallies.sum(axis=0)[:, ::-1].cumsum(axis=1)[:, ::-1])
+    counts = np.empty((2, LEVELS), np.int64)
+    _tally(saliency.ravel(), None if mask is None else mask.ravel(), counts)
+    return counts
 
 
 @kernel
-def _tally(saliency: Plane, mask: Plane, tallies: Integers) -> None:
+def _tally(saliency: Plane, mask: Plane | None, counts: Integers) -> None:
+    tallies = np.zeros((_LANES, 2, LEVELS), np.uint32)
     blocks = saliency.size // _LANES
     for block in range(blocks):
         for lane in range(_LANES):
-            i = _LANES * block + lane
-            tallies[lane, np.uint8(mask[i] != 0), saliency[i]] += 1
+            i = np.uintp(_LANES * block + lane)
+            tallies[lane, 0 if mask is None else np.uint8(mask[i] != 0), saliency[i]] += 1
     for i in range(_LANES * blocks, saliency.size):
-        tallies[0, np.uint8(mask[i] != 0), saliency[i]] += 1
+        tallies[0, 0 if mask is None else np.uint8(mask[i] != 0), saliency[i]] += 1
+    for kind in range(2):
+        at_least = 0
+        for level in range(LEVELS - 1, -1, -1):
+            for lane in range(_LANES):
+                at_least += tallies[lane, kind, level]
+            counts[kind, level] = at_least
