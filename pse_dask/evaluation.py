@@ -59,7 +59,7 @@ class _StoredMaps(_ReadyMaps):
         if list(earlier) != shard.keys:
             raise PseDaskError(f"{scored.location} no longer holds the rows that were planned")
         masks = [source._replace(uri="") for source in shard.sources(rows)]
-        for fetched in fetch_for(shard, masks, self.execution):
+        for fetched in fetch_for(shard, masks, self.execution, shard.have_failed(rows)):
             row = earlier[fetched.source.key]
             stored = row.stored_map
             image = File(stored.chunk, row.stamp) if stored else ImageError(f"no map: {row.error}")

@@ -65,7 +65,7 @@ class Pipeline:
         return sorted(results, key=lambda result: places[result.key])
 
     def fetch_rows(self, shard: Shard, rows: Sequence[int]) -> Iterator[Fetched]:
-        return fetch_for(shard, shard.sources(rows), self.execution)
+        return fetch_for(shard, shard.sources(rows), self.execution, shard.have_failed(rows))
 
     def results(self, files: Iterator[Fetched]) -> Iterator[Result]:
         """Compute in a child process, so that a crash or a hang costs one image."""
@@ -153,14 +153,14 @@ class Pipeline:
 
 
 def fetch_for(
-    shard: Shard, sources: Sequence[Source], execution: Execution, *, failed_before: bool = False
+    shard: Shard, sources: Sequence[Source], execution: Execution, failed_before: bool = False
 ) -> Iterator[Fetched]:
     """Fetch some of a shard's sources. The rest of the store tells an outage from bad files."""
     surroundings = Surroundings(
         shard.group.layout.input_folders,
         readable=shard.sources_read_before,
         untried=shard.sources_elsewhere,
-        failed_before=failed_before or shard.have_failed(sources),
+        failed_before=failed_before,
     )
     return fetch(
         sources, shard.group.storage, max_bytes=execution.max_bytes, surroundings=surroundings

@@ -1,6 +1,6 @@
 """From a finished row to its proposals: cut from its map, or found in its photo."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,20 +42,16 @@ class Proposer:
     ) -> Iterator[ProposalRow]:
         for batch in batches(files, megabytes=2):
             images = [Revisited(results[fetched.source.key], fetched) for fetched in batch]
-            if self.model:
-                timeout = self.pipeline.execution.image_timeout
-                for image in images:  # alone, since each takes far longer than a round trip
-                    yield from Sandbox.of_this_thread(self).map(
-                        self.search, [image], _fail, timeout
-                    )
+            if self.model:  # one at a time, since each takes far longer than a round trip
+                yield from map(self._search_in_sandbox, images)
             else:  # no sandbox: the maps are our own, and the masks have been decoded before
                 rows = [cut_from_map(image.result, self.top) for image in images]
                 yield from map(self._judge, rows, images)
 
-    def search(self, images: Sequence[Revisited]) -> list[ProposalRow]:
+    def search(self, image: Revisited) -> ProposalRow:
         from pse_dask.proposals.objects.search import PIXELS
 
-        [image], execution = images, self.pipeline.execution
+        execution = self.pipeline.execution
         data, shape = image.fetched.file().data, image.result.shape
         photo = decode_photo(data, min_pixels=PIXELS, max_pixels=execution.max_pixels)
         if (photo.height, photo.width) != shape or self._has_changed(image):
@@ -71,11 +67,18 @@ class Proposer:
             mask=[rle.encode(mask) for mask in masks],
             mask_shape=masks[0].shape if masks else (),
         )
-        return [self._judge(row, image)]
+        return self._judge(row, image)
 
     def warm_up(self) -> None:
         noise = np.random.default_rng(0).integers(0, 256, (96, 128, 3), np.uint8)
         pse_dask.find_objects(noise, model=self.model, device=self.pipeline.execution.device)
+
+    def _search_in_sandbox(self, image: Revisited) -> ProposalRow:
+        timeout = self.pipeline.execution.image_timeout
+        try:
+            return Sandbox.of_this_thread(self).call(self.search, image, timeout=timeout)
+        except ImageError as error:
+            return ProposalRow(image.result.key, str(error), failed=True)
 
     def _has_changed(self, image: Revisited) -> bool:
         """A copy has a new time, and an older store has no stamps. Then the map itself decides."""
@@ -118,7 +121,3 @@ def cut_from_map(result: Result, top: int) -> ProposalRow:
         level=[proposal.threshold for proposal in proposals],
         seed=[proposal.seed for proposal in proposals],
     )
-
-
-def _fail(image: Revisited, error: ImageError) -> ProposalRow:
-    return ProposalRow(image.result.key, str(error), failed=True)

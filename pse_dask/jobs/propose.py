@@ -114,7 +114,7 @@ class Propose(Task):
             Source(r.key, r.uri * photos, r.mask_uri * (masks and r.scored)) for r in results
         ]
         try:
-            yield from fetch_for(shard, sources, self.execution, failed_before=failed_before)
+            yield from fetch_for(shard, sources, self.execution, failed_before)
         except StorageError as error:
             cure = "" if photos else " (--skip-masks proposes without the masks)"
             raise StorageError(f"{error}{cure}") from None

@@ -12,13 +12,12 @@ from dask.bag import Bag
 from dask.delayed import Delayed
 
 from pse_dask.errors import UsageError
-from pse_dask.listing.columns import ManifestColumns, ManifestError, choose
+from pse_dask.listing.columns import SAMPLE_ROWS, ManifestColumns, ManifestError, choose
 from pse_dask.listing.tables import Row, as_row
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_SAMPLE_ROWS = 200
 _ROWS_AT_ONCE = 8192
 
 
@@ -93,7 +92,7 @@ def _choose(table: Any, header: list[Any], wanted: ManifestColumns) -> Iterable[
         try:
             return choose(titles, [], wanted)
         except ManifestError:
-            head = table.head(_SAMPLE_ROWS) if hasattr(table, "head") else table[:_SAMPLE_ROWS]
+            head = table.head(SAMPLE_ROWS) if hasattr(table, "head") else table[:SAMPLE_ROWS]
             return choose(titles, list(map(list, _frame_cells(head, tuple(header)))), wanted)
     except ManifestError as error:
         raise UsageError(f"the table: {error}") from None

@@ -32,7 +32,7 @@ class Shard:
         self._columns.update(zip(unread, values, strict=True))
         return [self._columns[name] for name in names]
 
-    @cached_property
+    @property
     def status(self) -> NDArray[np.uint8]:
         return self.columns("status")[0]
 
@@ -79,9 +79,8 @@ class Shard:
             chunk = data[span.start - start : span.stop - start]
             yield StoredMap(chunk, (int(heights[row]), int(widths[row])), origin)
 
-    def have_failed(self, sources: Iterable[Source]) -> bool:
-        failed = {self.keys[row] for row in self.rows_with(Status.FAILED)}
-        return all(source.key in failed for source in sources)
+    def have_failed(self, rows: Sequence[int]) -> bool:
+        return bool((self.status[list(rows)] == Status.FAILED).all())
 
     def sources_read_before(self) -> Iterator[Source]:
         for shard in chain([self], self._others()):
