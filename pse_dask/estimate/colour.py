@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pse_dask.estimate.simd import LANES, aligned
+from pse_dask.estimate.simd import LANES
 from pse_dask.jit import frozen, kernel
 
 # Linear sRGB to XYZ, each row divided by D65's white.
@@ -25,7 +25,9 @@ _LINEAR = np.where(_LEVELS > 0.04045, ((_LEVELS + 0.055) / 1.055) ** 2.4, _LEVEL
 def lab_planes(rgb: NDArray[np.uint8]) -> NDArray[np.float32]:
     """Convert (h, w, 3) sRGB to CIELAB planes (3, h, w'), with rows padded to whole vectors."""
     height, width, _ = rgb.shape
-    planes = aligned(3 * height * -(-width // LANES) * LANES).reshape(3, height, -1)
+    size = 3 * height * -(-width // LANES) * LANES
+    # A vector that starts in the last pixels reads on past them.
+    planes = np.empty(size + LANES, np.float32)[:size].reshape(3, height, -1)
     planes[..., width:] = 0
     _to_lab(frozen(rgb), planes)
     return planes

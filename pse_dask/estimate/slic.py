@@ -33,7 +33,7 @@ def slic(
     centres = np.empty((rows * columns, _AREA), np.float32)
     _seed(planes, width, step, rows, columns, centres)
 
-    claims = simd.aligned(height * stride + LANES).view(np.uint32)
+    claims = np.empty(height * stride + LANES, np.uint32)
     claims.fill(_FAR | _NO_LABEL)
     counted = claims.copy()
     sums = np.zeros((rows * columns, _AREA + 1))
@@ -85,16 +85,15 @@ def _assign(
         dy = np.float32(top) - y
         for row in range(bottom - top):
             squares[row], dy = dy * dy, dy + np.float32(1)
-        for column in range(left & -LANES, right, LANES):
+        for column in range(left, right, LANES):
             columns = ramp(column)
             dx = columns - splat(x)
             across = if_less(columns, splat(right), dx * dx * weight, never)
-            across = if_less(columns, splat(left), never, across)
             for row in range(top, bottom):
                 at = row * stride + column
-                dl = load(planes, at) - lightness
-                da = load(planes, at + plane) - a
-                db = load(planes, at + 2 * plane) - b
+                dl = lightness - load(planes, at)  # this way round, the load needs no instruction
+                da = a - load(planes, at + plane)
+                db = b - load(planes, at + 2 * plane)
                 spatial = fma(simd.broadcast(squares, row - top), weight, across)
                 distance = fma(dl, dl, fma(da, da, fma(db, db, spatial)))
                 claim = distance & splat_bits(_DISTANCE_BITS) | label
