@@ -11,9 +11,10 @@ export PATH := $(PATH):$(abspath $(VENV))/azurite/node_modules/.bin
 demo: $(VENV)/has-base
 	$(BIN)/pse-dask demo
 
+# SLOW=1 adds the tests that start many processes or map a whole data set.
 test: $(VENV)/has-dev
 	$(MAKE) --jobs 2 kernels lint docs
-	$(BIN)/$(PYTEST)
+	$(BIN)/$(PYTEST) $(if $(SLOW),,-m 'not slow')
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

@@ -46,12 +46,14 @@ def output(process):
     return process.communicate()[0].split()
 
 
+@pytest.mark.slow
 def test_processes_that_compile_together_leave_a_sound_cache(start):
     racing = [start(argument) for argument in ("1", "1.5", "2j")]
     assert [output(process)[0] for process in racing] == ["2", "3.0", "4j"]
     assert output(start("1", "1.5", "2j")) == ["2", "3.0", "4j", "3"]
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_rebuilt(start, tmp_path):
     output(start("1"))
     (index,) = (tmp_path / "__pycache__").glob("*.nbi")
@@ -60,6 +62,7 @@ def test_a_damaged_cache_is_rebuilt(start, tmp_path):
     assert index.stat().st_size > 40
 
 
+@pytest.mark.slow
 def test_with_no_writable_folder_or_home_the_cache_is_private_and_temporary(start, tmp_path):
     (tmp_path / "__pycache__").touch()
     assert output(start("1")) == ["2", "0"]
@@ -70,6 +73,7 @@ def test_with_no_writable_folder_or_home_the_cache_is_private_and_temporary(star
     assert output(start("1")) == ["2", "0"]
 
 
+@pytest.mark.slow
 def test_a_change_to_what_a_kernel_calls_or_reads_is_noticed(start, tmp_path):
     module = "from pse_dask.jit import kernel\n{}\n@kernel\ndef {}: return {}".format
     files = {

@@ -25,6 +25,7 @@ def test_the_callers_environment_is_left_alone(monkeypatch):
 
 
 @pytest.mark.parametrize("library", ["multiprocessing", "billiard"])  # the latter is Celery's
+@pytest.mark.slow
 def test_a_daemon_forked_from_a_user_of_dask_starts_a_cluster(library, photos, finished, tmp_path):
     store = tmp_path / "out.zarr"
     arguments = photos.images, store, photos.masks

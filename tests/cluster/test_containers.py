@@ -57,6 +57,7 @@ def test_the_default_worker_count_respects_limits(limit, workers):
     )
 
 
+@pytest.mark.slow
 def test_a_run_needs_no_home_and_writes_only_its_store_and_tmp(photos, finished, tmp_path):
     # To save time, the fallback cache starts with all kernels but those of the metrics.
     cache = tmp_path / "pse-dask-kernels-0"

@@ -62,6 +62,7 @@ def values_of(key, tree):
     ],
     ids=lambda check: check.split()[0],
 )
+@pytest.mark.slow
 def test_linters_find_nothing(check):
     tool, *arguments = check.split()
     result = subprocess.run([TOOLS / tool, *arguments], cwd=ROOT, capture_output=True, text=True)

@@ -41,6 +41,7 @@ def listening_addresses(started):
     }
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_loses_one_worker_and_gains_another(job, machine, photos, finished):
     images, store, masks = job
     port = free_port()
@@ -65,6 +66,7 @@ def test_a_dask_cluster_loses_one_worker_and_gains_another(job, machine, photos,
     assert_same_results(store, finished)
 
 
+@pytest.mark.slow
 def test_an_array_task_is_killed_and_started_again(job, machine, finished, cli):
     _, store, _ = job
     pse_dask.plan(*job, shard_size=2)
@@ -93,6 +95,7 @@ def test_an_array_task_is_killed_and_started_again(job, machine, finished, cli):
     assert_same_results(store, finished)
 
 
+@pytest.mark.slow
 def test_tls_comes_from_dasks_configuration(photos, finished, cli, tmp_path):
     ours, strangers = Security.temporary(), Security.temporary()
     store, scheduler_file = tmp_path / "out.zarr", tmp_path / "scheduler.json"

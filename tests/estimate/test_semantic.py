@@ -53,6 +53,7 @@ pse_dask.saliency(photo, "semantic")
 
 
 @needs_extra
+@pytest.mark.slow
 def test_features_are_those_of_the_reference_model(folder, monkeypatch):
     transformers = pytest.importorskip("transformers", reason="transformers is the reference")
     import torch
@@ -141,6 +142,7 @@ def test_integer_layers_agree_with_floats_and_give_way_to_them(monkeypatch):
 
 
 @needs_extra
+@pytest.mark.slow
 def test_it_beats_colour_on_real_photos(data):
     scores = []
     for path in sorted((data / "duts-tr-600" / "images").iterdir())[::50]:
@@ -212,6 +214,7 @@ def test_what_cannot_be_had_is_named_in_one_line(photo, folder, tmp_path, monkey
 
 
 @needs_extra
+@pytest.mark.slow
 def test_the_command_stops_without_its_model_and_resumes_with_it(cli, photos, folder, tmp_path):
     model, store = tmp_path / "model", tmp_path / "maps.zarr"
     command = ["run", photos.images / "00[0-2].jpg", "--out", store, "--workers", 1, "--json"]

@@ -25,6 +25,7 @@ def test_fast_on_duts(score):
     assert score("duts-tr-600").max_f >= 0.830
 
 
+@pytest.mark.slow
 def test_paper_matches_the_papers_tables(score):
     summary = score("ecssd", preset="paper")
     scores = summary.max_f, summary.auc, summary.mse

@@ -38,6 +38,7 @@ def test_a_folder_that_an_ftp_server_will_not_list_is_an_error(monkeypatch):
         list(Storage(options).walk(f"{url}/in"))
 
 
+@pytest.mark.slow
 def test_a_whole_job_equals_a_local_one(cloud, photos, client, finished, tmp_path):
     url, options = cloud
     storage, out = Storage(options), join(url, "maps.zarr")

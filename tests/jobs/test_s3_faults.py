@@ -75,6 +75,7 @@ def test_a_read_only_bucket_is_a_clear_error(job, proxy):
         job()
 
 
+@pytest.mark.slow
 def test_an_outage_stops_the_command_and_leaks_nothing(photos, s3, proxy):
     images, out = s3.upload(photos.images, "images"), f"{s3.url}/out.zarr"
     proxy.rule = lambda method, path: "reset" if _photos_read(proxy) > 6 else None

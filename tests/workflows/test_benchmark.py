@@ -11,6 +11,7 @@ from workflows.benchmark.exports import build_store
 from workflows.benchmark.meters import measure
 
 
+@pytest.mark.slow
 def test_stages_are_timed_and_the_plain_baseline_finds_the_object(photos):
     command = [sys.executable, "-m", "workflows.benchmark", photos.images.parent, "--photos", "2"]
     output = subprocess.check_output([*command, "--only", "rows", "others"], text=True)

@@ -19,6 +19,7 @@ def job(tmp_path_factory, client):
         (6, "refreshing", "everything"),
     ],
 )
+@pytest.mark.slow
 def test_a_killed_job_resumes_to_the_undisturbed_store(job, seed, phase, victim):
     # A round may draw the job's very last write. It must hold then too, but it proves less.
     rounds = (play(job, seed + 100 * attempt, phase, victim) for attempt in range(4))

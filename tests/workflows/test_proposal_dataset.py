@@ -15,6 +15,7 @@ from workflows.proposal_dataset import build
 
 @pytest.mark.skipif(not find_spec("torch"), reason="needs the extra: install pse-dask[semantic]")
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:pycocotools")
+@pytest.mark.slow
 def test_tar_shards_on_s3_become_the_same_data_set_after_a_kill(photos, client, s3, tmp_path):
     (tmp_path / "shards").mkdir()
     for shard in range(2):

@@ -23,6 +23,7 @@ def parse(markdown):
     return tables
 
 
+@pytest.mark.slow
 def test_it_prints_the_tables_and_resumes(photos, client, tmp_path, capsys):
     folder, out = tmp_path / "sets/ecssd", tmp_path / "out"
     for kind, source in [("images", photos.images), ("masks", photos.masks)]:
