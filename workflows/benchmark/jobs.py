@@ -26,12 +26,13 @@ def pipeline(photos: Photos) -> None:
     ):
 
         def command(rows: int, released: bool = False) -> Usage:
-            return run(photos, rows, masks, _WORKERS, *flags, released=released)  # noqa: B023
+            return run(photos, rows, masks, _WORKERS, *flags, released=released, by_cpu=True)  # noqa: B023
 
-        before, _ = further_image(photos, partial(command, released=True), _FEW, _MANY)
-        cost, usage = further_image(photos, command, _FEW, _MANY)
+        before, _ = further_image(partial(command, released=True), _FEW, _MANY)
+        cost, usage = further_image(command, _FEW, _MANY)
         show(f"run{label}, CPU for a further image", cost, "decodes", target)
         show(f"    at {RELEASE}", before, "decodes")
+        show("    a decode, meanwhile", usage.decode * 1e3, "ms")
         show("    a worker's peak memory", usage.worker_bytes / 1e6, "MB", "at most 1,000")
         show("    the store, a row", folder_bytes(_store(photos, _MANY, masks)) / _MANY / 1e3, "KB")
 
@@ -56,17 +57,18 @@ def throughput(photos: Photos) -> None:
 def proposals(photos: Photos) -> None:
     def propose(rows: int, released: bool = False) -> Usage:
         run(photos, rows, True, _WORKERS, released=released)
-        return measure("propose", _store(photos, rows, True), program=_program(photos, released))
+        store, program = _store(photos, rows, True), _program(photos, released)
+        return measure("propose", store, program=program, jpegs=photos.jpegs)
 
-    before, _ = further_image(photos, partial(propose, released=True), _FEW // 2, _MANY // 2)
-    cost, _ = further_image(photos, propose, _FEW // 2, _MANY // 2)
+    before, _ = further_image(partial(propose, released=True), _FEW // 2, _MANY // 2)
+    cost, _ = further_image(propose, _FEW // 2, _MANY // 2)
     show("propose with masks, CPU for a further image", cost, "decodes", "at most 2")
     show(f"    at {RELEASE}", before, "decodes")
 
 
 def large_photos(photos: Photos) -> None:
     large = photos.enlarged(10)
-    cost, usage = further_image(large, partial(_two_workers, large, False), 20, 220)
+    cost, usage = further_image(partial(_two_workers, large, False), 20, 220)
     show("run on 12-megapixel JPEGs, in decodes of those", cost, "decodes", "at most 1")
     show("    a worker's peak memory", usage.worker_bytes / 1e6, "MB", "at most 1,000")
     show("    the mean file", sum(map(len, large.jpegs)) / len(large.jpegs) / 1e6, "MB")
@@ -94,14 +96,14 @@ def run(
     *flags: object,
     env: dict[str, str] | None = None,
     released: bool = False,
+    by_cpu: bool = False,
 ) -> Usage:
-    """Run a new job of `rows` images."""
+    """Run a new job of `rows` images. Only one that is judged `by_cpu` has decodes beside it."""
     store, manifest = _store(photos, rows, masks), photos.manifest(rows, masks=masks)
     shutil.rmtree(store, ignore_errors=True)
     flags += "--workers", workers, "--max-failure-rate", 0
-    return measure(
-        "run", manifest, "--out", store, *flags, env=env, program=_program(photos, released)
-    )
+    program, jpegs = _program(photos, released), photos.jpegs if by_cpu else ()
+    return measure("run", manifest, "--out", store, *flags, env=env, program=program, jpegs=jpegs)
 
 
 def _program(photos: Photos, released: bool) -> tuple[object, ...]:
@@ -112,7 +114,7 @@ job = cache(run)  # several rows are worked out from the same runs
 
 
 def _two_workers(photos: Photos, masks: bool, rows: int) -> Usage:
-    return job(photos, rows, masks, _WORKERS)
+    return run(photos, rows, masks, _WORKERS, by_cpu=True)
 
 
 def _images_a_second(photos: Photos, rows: int, workers: int, *flags: str) -> tuple[float, Usage]:
@@ -125,17 +127,11 @@ def folder_bytes(folder: Path) -> int:
     return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
 
 
-def further_image(
-    photos: Photos, command: Callable[[int], Usage], few: int, many: int
-) -> tuple[float, Usage]:
+def further_image(command: Callable[[int], Usage], few: int, many: int) -> tuple[float, Usage]:
     """The decodes that one more image costs, which leaves out start-up; and the larger job."""
     command(_WARM_UP)  # or compiling would count against the smaller job, and flatter the result
-    units = [photos.decode_seconds()]
-    small = command(few)
-    units.append(photos.decode_seconds())
-    large = command(many)
-    units.append(photos.decode_seconds())
-    return (large.cpu - small.cpu) / (many - few) / median(units), large
+    small, large = command(few), command(many)
+    return (large.decodes - small.decodes) / (many - few), large
 
 
 def _store(photos: Photos, rows: int, masks: bool) -> Path:

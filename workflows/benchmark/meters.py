@@ -2,7 +2,9 @@
 
 import ctypes
 import io
+import math
 import os
+import random
 import resource
 import subprocess
 import sys
@@ -10,12 +12,15 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import cycle
+from statistics import fmean
 from typing import Any
 
 import psutil
 from PIL import Image
 
 _PR_SET_CHILD_SUBREAPER = 36
+_SAMPLING_SECONDS = 0.015  # in each quarter of a second
 BLOCK = 16
 
 
@@ -60,6 +65,12 @@ class Usage:
     client_bytes: int
     worker_bytes: int
     total_bytes: int
+    decode: float
+    """The seconds that a decode took meanwhile, if `measure` was given photos."""
+
+    @property
+    def decodes(self) -> float:
+        return self.cpu / self.decode
 
 
 def measure(
@@ -67,8 +78,12 @@ def measure(
     program: Sequence[object] = (sys.executable, "-m", "pse_dask"),
     env: Mapping[str, str] | None = None,
     until: Callable[[], bool] = lambda: False,
+    jpegs: Sequence[bytes] = (),
 ) -> Usage:
-    """Run `program` with these arguments, to its end or `until` something holds. Linux only."""
+    """Run `program` with these arguments, to its end or `until` something holds. Linux only.
+
+    A shared machine's speed drifts from minute to minute, so the `jpegs` are timed meanwhile.
+    """
     # Orphans become our children, so that no process's CPU time goes uncounted.
     ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
     cpu_before, started = _children_cpu(), time.monotonic()
@@ -80,8 +95,13 @@ def measure(
         start_new_session=True,
     )
     peaks: dict[int, tuple[int, int]] = {}
+    samples, units = cycle(random.Random(0).sample(jpegs, len(jpegs))), []
     while command.poll() is None and not until():
         _note_peaks(command.pid, peaks)
+        spent = 0.0
+        while jpegs and spent < _SAMPLING_SECONDS:
+            units.append(cpu_seconds(decode, [next(samples)]))
+            spent += units[-1]
         with suppress(subprocess.TimeoutExpired):
             command.wait(0.25)
     wall = time.monotonic() - started
@@ -100,7 +120,8 @@ def measure(
         for pid, (_, peak) in peaks.items()
     ]
     total = client + sum(peak for _, peak in peaks.values())
-    return Usage(wall, _children_cpu() - cpu_before, client, max(families, default=0), total)
+    cpu, unit = _children_cpu() - cpu_before, fmean(units) if units else math.nan
+    return Usage(wall, cpu, client, max(families, default=0), total, unit)
 
 
 def _note_peaks(root: int, peaks: dict[int, tuple[int, int]]) -> None:

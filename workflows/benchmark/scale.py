@@ -16,6 +16,7 @@ _PLAN_A_FRAME = """
 import sys, dask.dataframe, pse_dask
 pse_dask.plan(dask.dataframe.read_csv(sys.argv[1], blocksize="4MB"), sys.argv[2])
 """
+_IMPORT_FRAMES = "import time, dask.dataframe; time.sleep(1)"
 
 
 def planning(photos: Photos) -> None:
@@ -40,6 +41,8 @@ def data_frame(photos: Photos) -> None:
     show("    peak memory", from_file.total_bytes / 1e6, "MB")
     show("the same from a Dask DataFrame", from_frame.wall / from_file.wall, "times", "at most 1.5")
     show("    peak memory", from_frame.total_bytes / from_file.total_bytes, "times", "at most 1.5")
+    imported = measure(program=(sys.executable, "-c", _IMPORT_FRAMES))
+    show("    of which the caller's `import dask.dataframe`", imported.total_bytes / 1e6, "MB")
 
 
 def million(photos: Photos) -> None:
