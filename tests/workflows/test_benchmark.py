@@ -1,5 +1,6 @@
 """That the benchmark runs. How fast anything is, is not for a test to say."""
 
+import os
 import re
 import subprocess
 import sys
@@ -22,9 +23,11 @@ def test_stages_are_timed_and_the_plain_baseline_finds_the_object(photos):
     assert float(re.search(r"SciPy PSE.*max F (\S+)", others)[1]) > 0.8
 
 
-def test_a_commands_usage_is_measured(finished):
-    usage = measure("status", finished)
-    assert usage.cpu > 0
+def test_a_commands_usage_is_measured(finished, photos):
+    cores = os.sched_getaffinity(0)
+    usage = measure("status", finished, jpegs=[(photos.images / "000.jpg").read_bytes()])
+    assert usage.cpu > usage.decode > 0
+    assert os.sched_getaffinity(0) == cores
     assert usage.total_bytes == usage.client_bytes > 1e6
     with pytest.raises(SystemExit, match="no pse-dask store"):
         measure("status", finished / "nowhere")

@@ -36,19 +36,20 @@ def evaluation(photos: Photos) -> None:
         ("MAE and F", (), _CLASSES[:2]),
         ("all five measures", ("--all-metrics",), _CLASSES),
     ):
-        ours, _ = further_image(photos, partial(_evaluate, maps, flags), _FEW, _MANY)
-        theirs, _ = further_image(photos, partial(_score, maps, python, classes), _FEW, _MANY)
+        ours, _ = further_image(partial(_evaluate, photos, maps, flags), _FEW, _MANY)
+        theirs, _ = further_image(partial(_score, photos, maps, python, classes), _FEW, _MANY)
         show(f"evaluate, {label}, for a further image", ours, "decodes")
         show("    PySODMetrics", theirs / ours, "times that", "at least 3")
 
 
-def _evaluate(maps: Photos, flags: Sequence[str], rows: int) -> Usage:
+def _evaluate(photos: Photos, maps: Photos, flags: Sequence[str], rows: int) -> Usage:
     manifest, out = maps.manifest(rows, masks=True), mkdtemp(dir=maps.scratch)
-    return measure("evaluate", manifest, "--out", out, "--workers", 1, *flags)
+    return measure("evaluate", manifest, "--out", out, "--workers", 1, *flags, jpegs=photos.jpegs)
 
 
-def _score(maps: Photos, python: Path, classes: Sequence[str], rows: int) -> Usage:
-    return measure(maps.manifest(rows, masks=True), *classes, program=(python, "-c", _PYSODMETRICS))
+def _score(photos: Photos, maps: Photos, python: Path, classes: Sequence[str], rows: int) -> Usage:
+    manifest, program = maps.manifest(rows, masks=True), (python, "-c", _PYSODMETRICS)
+    return measure(manifest, *classes, program=program, jpegs=photos.jpegs)
 
 
 def _install_pysodmetrics(folder: Path) -> Path:

@@ -9,7 +9,7 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import cycle
@@ -95,13 +95,10 @@ def measure(
         start_new_session=True,
     )
     peaks: dict[int, tuple[int, int]] = {}
-    samples, units = cycle(random.Random(0).sample(jpegs, len(jpegs))), []
+    units, timings = [], _time_decodes(jpegs)
     while command.poll() is None and not until():
         _note_peaks(command.pid, peaks)
-        spent = 0.0
-        while jpegs and spent < _SAMPLING_SECONDS:
-            units.append(cpu_seconds(decode, [next(samples)]))
-            spent += units[-1]
+        units += next(timings, [])
         with suppress(subprocess.TimeoutExpired):
             command.wait(0.25)
     wall = time.monotonic() - started
@@ -122,6 +119,18 @@ def measure(
     total = client + sum(peak for _, peak in peaks.values())
     cpu, unit = _children_cpu() - cpu_before, fmean(units) if units else math.nan
     return Usage(wall, cpu, client, max(families, default=0), total, unit)
+
+
+def _time_decodes(jpegs: Sequence[bytes]) -> Iterator[list[float]]:
+    """Time a few decodes at each step, on each core in turn, as each drifts by itself."""
+    cores, shuffled = os.sched_getaffinity(0), cycle(random.Random(0).sample(jpegs, len(jpegs)))
+    for core in cycle(cores if jpegs else ()):
+        os.sched_setaffinity(0, [core])
+        seconds: list[float] = []
+        while sum(seconds) < _SAMPLING_SECONDS:
+            seconds.append(cpu_seconds(decode, [next(shuffled)]))
+        os.sched_setaffinity(0, cores)
+        yield seconds
 
 
 def _note_peaks(root: int, peaks: dict[int, tuple[int, int]]) -> None:
