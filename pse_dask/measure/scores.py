@@ -72,8 +72,8 @@ def _tally(saliency: Plane, mask: Plane | None, counts: Integers) -> None:
         for lane in range(_LANES):
             i = np.uintp(_LANES * block + lane)
             tallies[lane, 0 if mask is None else np.uint8(mask[i] != 0), saliency[i]] += 1
-    for i in range(_LANES * blocks, saliency.size):
-        tallies[0, 0 if mask is None else np.uint8(mask[i] != 0), saliency[i]] += 1
+    for rest in range(_LANES * blocks, saliency.size):
+        tallies[0, 0 if mask is None else np.uint8(mask[rest] != 0), saliency[rest]] += 1
     for kind in range(2):
         at_least = 0
         for level in range(LEVELS - 1, -1, -1):
