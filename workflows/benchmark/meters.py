@@ -128,7 +128,9 @@ def _time_decodes(jpegs: Sequence[bytes]) -> Iterator[list[float]]:
         os.sched_setaffinity(0, [core])
         seconds: list[float] = []
         while sum(seconds) < _SAMPLING_SECONDS:
-            seconds.append(cpu_seconds(decode, [next(shuffled)]))
+            started = time.thread_time()  # other threads may be serving the job
+            decode(next(shuffled))
+            seconds.append(time.thread_time() - started)
         os.sched_setaffinity(0, cores)
         yield seconds
 
