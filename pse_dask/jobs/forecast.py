@@ -10,6 +10,7 @@ log = logging.getLogger(__name__)
 
 _TYPICAL_SIDE = 400
 _MASK_MILLISECONDS, _MASK_KILOBYTES = 1.5, 1.5
+_MILLISECONDS_A_KILOBYTE = 0.04  # a larger map takes a larger decode, and more compressing
 _LARGE_KILOBYTES = 10**6
 
 
@@ -23,10 +24,10 @@ class _Cost:
 
 
 _COSTS = {
-    "fast": _Cost(5, 54, 1.67),
-    "paper": _Cost(40, 31, 1.21),
-    "semantic": _Cost(190, 23, 1.45),
-    "fine": _Cost(550, 6, 1.51),
+    "fast": _Cost(4.7, 54, 1.67),
+    "paper": _Cost(43, 31, 1.21),
+    "semantic": _Cost(230, 23, 1.45),
+    "fine": _Cost(670, 6, 1.51),
 }
 
 
@@ -39,7 +40,8 @@ def announce(settings: Settings, rows: int, todo: int) -> None:
         return rows * (row + _MASK_KILOBYTES * settings.has_masks)
 
     typical, full = kilobytes(min(settings.map_side, _TYPICAL_SIDE)), kilobytes(settings.map_side)
-    hours = todo * (cost.milliseconds + _MASK_MILLISECONDS * settings.has_masks) / 3.6e6
+    storing = _MILLISECONDS_A_KILOBYTE * typical / max(rows, 1)
+    hours = todo * (cost.milliseconds + storing + _MASK_MILLISECONDS * settings.has_masks) / 3.6e6
     larger = f"; up to {_size(full)} for larger ones" if full > typical else ""
     log.info(
         "expect %s core-hours and a store of %s, for photos of about 400 × 300%s",

@@ -1,6 +1,8 @@
 import logging
 import re
 
+import pytest
+
 import pse_dask
 from pse_dask.jobs.forecast import announce
 from pse_dask.settings import Settings
@@ -23,3 +25,11 @@ def test_a_large_store_is_told_of_the_smaller_side(caplog):
     assert "--map-side" not in caplog.text
     announce(Settings(), 10**6, 10**6)
     assert re.search(r"store of 5\d\.\d GB.*\n.*--map-side \d+ would take \d\.\d GB", caplog.text)
+
+
+def test_smaller_maps_are_expected_to_take_less_time(caplog):
+    caplog.set_level(logging.INFO, "pse_dask")
+    for side in (96, 640):
+        announce(Settings(map_side=side), 10**8, 10**8)
+    small, large = map(int, re.findall(r"expect (\d+) core-hours", caplog.text))
+    assert small / large == pytest.approx(2.4 / 3.3, abs=0.05)  # as in docs/performance.md

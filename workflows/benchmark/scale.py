@@ -42,7 +42,7 @@ def data_frame(photos: Photos) -> None:
     show("the same from a Dask DataFrame", from_frame.wall / from_file.wall, "times", "at most 1.5")
     show("    peak memory", from_frame.total_bytes / from_file.total_bytes, "times", "at most 1.5")
     imported = measure(program=(sys.executable, "-c", _IMPORT_FRAMES))
-    show("    of which the caller's `import dask.dataframe`", imported.total_bytes / 1e6, "MB")
+    show("    a process that only imports dask.dataframe", imported.total_bytes / 1e6, "MB")
 
 
 def million(photos: Photos) -> None:
