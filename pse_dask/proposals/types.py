@@ -31,12 +31,16 @@ class Proposal:
         If the proposal was cut from a saliency map, the threshold at which it was cut.
     seed : (int, int) or None
         If it was cut from a map, the x and y of one of its pixels in that map.
+    instance_score : float or None
+        If it was found in a photo, the chance that its box fits one whole object. Unlike
+        `score`, it does not fall because a similar proposal ranks higher.
     """
 
     box: Box
     score: float
     threshold: int | None = None
     seed: tuple[int, int] | None = None
+    instance_score: float | None = field(default=None, repr=False, compare=False, kw_only=True)
     photo_shape: Shape = field(default=(0, 0), repr=False, compare=False, kw_only=True)
     # Returns the mask on the grid where it was found, which may be smaller than the photo.
     coarse_mask: Callable[[], NDArray[np.bool_]] = field(

@@ -145,7 +145,11 @@ class Layout:
             "score": Column("float64", ranks),
         }
         if self.all_objects:
-            columns |= {"mask": Column("str", ranks), "mask_shape": Column("uint32", {"hw": 2})}
+            columns |= {
+                "instance_score": Column("float64", ranks),
+                "mask": Column("str", ranks),
+                "mask_shape": Column("uint32", {"hw": 2}),
+            }
         else:
             columns |= {
                 "level": Column("uint8", ranks),

@@ -1,5 +1,6 @@
 """A shard's proposals, as they are written and as they are read."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -25,6 +26,7 @@ class ProposalRow:
     failed: bool = False
     box: Sequence[Sequence[int]] = ()
     score: Sequence[float] = ()
+    instance_score: Sequence[float] = ()
     level: Sequence[int] = ()
     seed: Sequence[Sequence[int]] = ()
     mask: Sequence[str] = ()
@@ -36,6 +38,7 @@ class ProposalRow:
     def of(cls, key: str, proposals: Sequence[Proposal]) -> Self:
         """A mask is stored only if it cannot be cut from the map again."""
         row = cls(key, box=[p.box for p in proposals], score=[p.score for p in proposals])
+        row.instance_score = [p.instance_score for p in proposals if p.instance_score is not None]
         row.level = [p.threshold for p in proposals if p.threshold is not None]
         row.seed = [p.seed for p in proposals if p.seed is not None]
         if masks := [p.coarse_mask() for p in proposals if p.seed is None]:
@@ -72,10 +75,15 @@ def read_proposals(shard: Shard, row: int, stored_map: StoredMap | None = None) 
         for box, score in zip(boxes.astype(int).tolist(), scores.tolist(), strict=True)
     ]
     if shard.group.layout.all_objects:
-        texts, shape = (column[row].tolist() for column in _columns(shard, "mask", "mask_shape"))
+        columns = _columns(shard, "instance_score", "mask", "mask_shape")
+        instance_scores, texts, shape = (column[row].tolist() for column in columns)
         return [
-            replace(proposal, coarse_mask=partial(rle.decode, text, shape))
-            for proposal, text in zip(proposals, texts, strict=False)
+            replace(
+                proposal,
+                instance_score=None if math.isnan(score) else score,
+                coarse_mask=partial(rle.decode, text, shape),
+            )
+            for proposal, score, text in zip(proposals, instance_scores, texts, strict=False)
         ]
     cut = partial(_cut, stored_map or shard.stored_map(row))
     levels, seeds = (column[row].tolist() for column in _columns(shard, "level", "seed"))

@@ -25,6 +25,7 @@ from pse_dask.store.group import Group
 from pse_dask.store.lease import hold
 from tests.support.commands import start
 from tests.support.stores import snapshot
+from workflows.objects.score import DataSet, score_labels
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:pycocotools")
 needs_model = pytest.mark.skipif(
@@ -197,6 +198,7 @@ def test_every_object_is_stored_exported_and_kept(photos, client, tmp_path, monk
         pse_dask.find_objects(Image.open(images / "001.jpg")),
     )
     assert [p.box for p in stored[:5]] == [p.box for p in direct[:5]]
+    assert stored[0].instance_score == pytest.approx(direct[0].instance_score, abs=0.01)
     np.testing.assert_array_equal(stored[0].mask(), direct[0].mask())
     group = zarr.open_group(location / "proposals", mode="r")
     plain = rle.decode({"size": group["mask_shape"][1].tolist(), "counts": group["mask"][1][0]})
@@ -213,3 +215,38 @@ def test_every_object_is_stored_exported_and_kept(photos, client, tmp_path, monk
         pse_dask.propose(location, client=client)
     assert pse_dask.propose(location, client=client, replace=True).done == 3
     assert "mask" not in zarr.open_group(location / "proposals", mode="r")
+
+
+@needs_model
+def test_objects_that_version_0_2_found_still_give_labels(photos, client, tmp_path, caplog):
+    location, out = tmp_path / "store.zarr", tmp_path / "out.json"
+    pse_dask.run(photos.images / "000.jpg", location, client=client)
+    pse_dask.propose(location, client=client, all_objects=True)
+    shutil.rmtree(location / "proposals/instance_score")
+    best = pse_dask.open_store(location).proposals("000.jpg")[0]
+    assert best.instance_score is None
+
+    summary = pse_dask.export(location, out, "coco", client, instances=True)
+    assert summary.without_instance_scores == 1
+    assert COCO(out).dataset["annotations"][0]["score"] == pytest.approx(best.score, abs=1e-3)
+    assert "run `propose` and then `propose --all-objects`" in caplog.text
+
+    pse_dask.propose(location, client=client)
+    pse_dask.propose(location, client=client, all_objects=True)
+    summary = pse_dask.export(location, out, "coco", client, instances=True)
+    assert "without_instance_scores" not in summary.scores
+
+
+@needs_model
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "least"), [("coco-val", 0.28), ("voc07-test", 0.56)])
+def test_exported_instances_hit_annotated_objects(name, least, data, client, tmp_path):
+    location, out = tmp_path / "store.zarr", tmp_path / "out.json"
+    annotated = DataSet(data / name, most=170).photos
+    pse_dask.run([photo.path for photo in annotated], location, client=client)
+    pse_dask.propose(location, client=client, all_objects=True)
+    pse_dask.export(location, out, "coco", client, instances=True)
+    coco = COCO(out)
+    labels = {image["file_name"]: coco.imgToAnns[number] for number, image in coco.imgs.items()}
+    boxes = [[label["bbox"] for label in labels.get(p.path.name, [])] for p in annotated]
+    assert score_labels(annotated, boxes).f1 >= least

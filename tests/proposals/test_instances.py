@@ -3,17 +3,10 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from scipy.special import expit
 
 from pse_dask.proposals.boxes import propose
-from pse_dask.proposals.instances import (
-    CONSIDERED,
-    Contenders,
-    choose_instances,
-    fitted_network,
-)
+from pse_dask.proposals.instances import choose_instances
 from pse_dask.proposals.types import Proposal
-from workflows.objects.fit_instances import Example, fit
 
 
 def rectangle(left, top, width, height, score):
@@ -48,24 +41,21 @@ def test_no_other_set_is_worth_more(seed):
     assert tuple(choose_instances(proposals, 0.1).values()) == best
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(5))
-def test_the_network_changes_only_the_scores(seed):
-    proposals = random_proposals(np.random.default_rng(seed), 100)
-    proposals[0], proposals[29] = (
-        replace(proposals[0], score=1.0),
-        replace(proposals[29], score=0.0),
-    )
-    chosen = choose_instances(proposals, 0.02)
-    scores = [instance.score for instance in chosen.values()]
-    assert scores == sorted(scores, reverse=True)
-    assert 0.02 <= scores[-1] <= scores[0] < 1
+def test_instance_scores_decide_however_low_a_proposal_ranks(seed):
+    random = np.random.default_rng(seed)
+    scores = [*(0.9 * random.random(99)).tolist(), 1.0]
+    proposals = [
+        replace(proposal, instance_score=score)
+        for proposal, score in zip(random_proposals(random, 100), scores, strict=True)
+    ]
+    assert list(choose_instances(proposals, 0.95)) == [99]
+    chosen = choose_instances(proposals, 0)
+    assert len(chosen) > 2
+    assert list(chosen) == sorted(chosen, key=scores.__getitem__, reverse=True)
     assert are_apart(chosen.values())
     for rank, instance in chosen.items():
-        assert instance.score != proposals[rank].score
-        assert replace(instance, score=proposals[rank].score) == proposals[rank]
-    assert chosen == choose_instances(proposals[:CONSIDERED], 0.02)
-    assert list(Contenders.of(proposals).cues()) == list(fitted_network().weights)
+        assert instance == replace(proposals[rank], score=scores[rank])
 
 
 def test_proposals_cut_from_a_map_give_one_instance_for_each_object():
@@ -76,12 +66,3 @@ def test_proposals_cut_from_a_map_give_one_instance_for_each_object():
     assert len(proposals) > 4
     assert sorted(instance.seed[0] > 80 for instance in chosen.values()) == [False, True]
     assert all(instance == proposals[rank] for rank, instance in chosen.items())
-
-
-def test_the_fit_gives_chances_even_where_they_rise_and_fall():
-    random = np.random.default_rng(0)
-    rising, peaked = random.normal(size=(2, 6000))
-    chances = expit(rising - (peaked - 0.5) ** 2)
-    cues = {"rising": 5 + 2 * rising, "peaked": peaked / 10 - 3}
-    network = fit([Example(None, cues, random.random(6000) < chances, weight=1)])
-    assert np.abs(network.scores(cues) - chances).mean() < 0.04

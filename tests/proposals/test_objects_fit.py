@@ -2,7 +2,6 @@ import json
 
 import numpy as np
 
-from pse_dask.proposals.instances import Contenders
 from pse_dask.proposals.objects.candidates import Candidates
 from pse_dask.proposals.objects.search import Survey
 from pse_dask.proposals.types import Proposal
@@ -19,7 +18,8 @@ def test_the_fit_finds_the_telling_cue_and_makes_scores_chances():
     for _ in range(300):
         telling, idle = random.normal(size=(2, 12))
         is_object = random.random(12) < 1 / (1 + np.exp(3 - 2 * telling))
-        survey = Survey(np.arange(12)[None], candidates, {"telling": telling, "idle": idle})
+        cues = {"telling": telling, "idle": idle}
+        survey = Survey(np.arange(12)[None], candidates, cues, frame=None, tokens=None)
         examples.append(Example(survey, np.eye(12)[:, is_object], weight=1))
     ranking = fit(examples)
     assert abs(ranking.weights["telling"] - 2) < 0.25
@@ -43,7 +43,7 @@ def test_the_report_scores_masks_at_the_photos_size(tmp_path, capsys):
     found = map(Proposal.from_mask, masks, (0.95, 0.25))
     found = [proposal.scaled((2, 4), (20, 40)) for proposal in found]
     DataSet(tmp_path).report([found])
-    DataSet(tmp_path).report_instances([Contenders.of(found)])
+    DataSet(tmp_path).report_instances([found])
     printed = capsys.readouterr().out
     assert "CorLoc 1.000, recall at 10 0.500, recall at 100 0.500, AP50 0.505, AR 0.500" in printed
     assert "mask AP50 0.505" in printed

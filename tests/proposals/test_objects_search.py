@@ -1,3 +1,4 @@
+from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
@@ -6,6 +7,8 @@ from PIL import Image
 
 from pse_dask.api.samples import composite
 from pse_dask.estimate.presets import DEFAULT_MODEL
+from pse_dask.proposals.instances import choose_instances
+from pse_dask.proposals.objects import search
 from pse_dask.proposals.objects.search import find_objects, fitted_ranking, survey_regions
 
 pytestmark = pytest.mark.skipif(
@@ -52,6 +55,21 @@ def test_another_search_for_fewer_gives_the_first_of_them(scene, surveyed):
     assert np.array_equal([p.mask() for p in few], [p.mask() for p in many[:7]])
 
 
+def test_the_instances_are_the_two_objects(scene):
+    masks = [instance.mask() for instance in choose_instances(find_objects(scene[0])).values()]
+    assert len(masks) == 2
+    for truth in scene[1]:
+        assert max((mask & truth).sum() / (mask | truth).sum() for mask in masks) > 0.85
+
+
+def test_a_wider_model_gives_proposals_without_instance_scores(scene, surveyed, monkeypatch):
+    usual, wider = find_objects(scene[0]), replace(surveyed, tokens=np.tile(surveyed.tokens, 2))
+    monkeypatch.setattr(search, "survey_regions", lambda *_, **__: wider)
+    found = find_objects(scene[0])
+    assert found == usual
+    assert {proposal.instance_score for proposal in found} == {None}
+
+
 def test_each_cue_has_its_weight(surveyed):
     assert list(surveyed.cues) == list(fitted_ranking().weights)
 
@@ -70,6 +88,7 @@ def test_tiny_and_thin_images_work(shape):
         assert proposal.coarse_mask().shape == shape
         assert proposal.coarse_mask().any()
         assert 0 <= proposal.score <= 1
+        assert 0 <= proposal.instance_score <= 1
 
 
 def test_top_must_be_positive():

@@ -4,6 +4,7 @@ import base64
 import csv
 import io
 import shutil
+from itertools import combinations
 from xml.etree import ElementTree
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.ndimage import binary_erosion
 import pse_dask
 from pse_dask import report
 from pse_dask.errors import PseDaskError
+from pse_dask.outputs.reports.objects import place_tags
 from pse_dask.proposals.instances import MIN_SCORE, choose_instances
 from pse_dask.store.reader import Store
 from tests.support.stores import open_with_zarr
@@ -227,3 +229,10 @@ def test_bad_requests_are_refused(finished, tmp_path):
         with pytest.raises(PseDaskError, match=message):
             report(stores, **{"out": out} | options)
     assert not out.exists()
+
+
+def test_no_score_covers_another_on_a_crowded_photo():
+    tops = np.random.default_rng(0).integers(0, [200, 100], (20, 2)).tolist()
+    tags = place_tags(tops, (480, 720))
+    assert tags[0] == (tops[0][0], tops[0][1] - 11)
+    assert all(abs(a[0] - b[0]) >= 42 or abs(a[1] - b[1]) >= 22 for a, b in combinations(tags, 2))

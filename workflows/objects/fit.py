@@ -16,8 +16,7 @@ from scipy.optimize import minimize
 from scipy.sparse import block_diag, csr_array
 from scipy.special import expit, logit
 
-from pse_dask.estimate.presets import DEFAULT_MODEL
-from pse_dask.proposals.objects.search import WEIGHTS, Ranking, Survey, survey_regions
+from pse_dask.proposals.objects.search import WEIGHTS, Ranking, Survey
 from workflows.objects.score import TOP, DataSet, Photo
 
 _DECAY = 3.0  # on the squared weights of standardised cues
@@ -37,13 +36,11 @@ class Example:
 
 
 def study(photo: Photo, weight: float) -> Example:
-    found = survey_regions(photo.read(), model=DEFAULT_MODEL, device="cpu")
-    if found is None:
-        raise SystemExit(f"{photo.path} is flat: take it out of the data set")
-    top, left = np.argwhere(found.labels >= 0)[0]  # where the photo starts, in its frame
+    found = photo.survey()
     scale = np.divide(photo.shape, found.labels.shape)[::-1]
     starts, ends = np.split(found.candidates.corners, 2, axis=1)
-    boxes = np.c_[(starts + np.array([left, top])) * scale, (ends - starts) * scale]
+    origin = np.array([found.frame.left, found.frame.top])
+    boxes = np.c_[(starts + origin) * scale, (ends - starts) * scale]
     return Example(found, photo.overlaps(boxes), weight)
 
 

@@ -5,30 +5,31 @@ Each data set is a folder with images/ and instances.json.
 
 import argparse
 import io
-import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import redirect_stdout
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from PIL import Image
 from pycocotools import mask as rle
 from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
 
 from pse_dask.decode.photos import decode_photo
-from pse_dask.proposals.instances import Contenders
-from pse_dask.proposals.objects.search import PIXELS, find_objects
+from pse_dask.estimate.presets import DEFAULT_MODEL
+from pse_dask.proposals.instances import MIN_SCORE, Contenders
+from pse_dask.proposals.objects.search import PIXELS, Survey, find_objects, survey_regions
 from pse_dask.proposals.rle import decode, encode
-from pse_dask.proposals.types import Proposal
+from pse_dask.proposals.types import Box, Proposal
 
 TOP = 100
 MIN_SCORES = (0.1, 0.2, 0.3, 0.5, 0.7, 0.9)
-INSTANCE_SCORES = (0.05, 0.1, 0.18, 0.3, 0.5, 0.7)
+INSTANCE_SCORES = (0.05, 0.1, MIN_SCORE, 0.3, 0.5, 0.7)
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,18 @@ class Photo:
     def read(self) -> np.ndarray:
         return np.asarray(Image.open(self.path).convert("RGB"))
 
-    def overlaps(self, boxes: np.ndarray) -> np.ndarray:
+    def survey(self) -> Survey:
+        survey = survey_regions(self.read(), model=DEFAULT_MODEL, device="cpu")
+        if survey is None:
+            raise SystemExit(f"{self.path} is flat: take it out of the data set")
+        return survey
+
+    def propose(self) -> list[Proposal]:
+        """As `propose --all-objects` does."""
+        photo = decode_photo(self.path.read_bytes(), min_pixels=PIXELS, max_pixels=10**9)
+        return [compact(found) for found in find_objects(photo.pixels, TOP, shape=self.shape)]
+
+    def overlaps(self, boxes: ArrayLike) -> np.ndarray:
         """The (boxes, objects) intersections over union."""
         overlaps = rle.iou(
             np.array(boxes, float).reshape(-1, 4), self.objects, [0] * len(self.objects)
@@ -66,31 +78,17 @@ class DataSet:
         path, shape = self.folder / "images" / image["file_name"], (image["height"], image["width"])
         return Photo(image["id"], path, shape, np.array(boxes, float).reshape(-1, 4))
 
-    def proposals(self, cache: Path | None) -> Iterator[list[Proposal]]:
-        """Find each photo's proposals, or read them from the `cache` of an earlier call."""
-        for photo in self.photos:
-            file = cache and cache / self.folder.name / f"{photo.id}.json"
-            entries = json.loads(file.read_bytes()) if file and file.exists() else _search(photo)
-            if file and not file.exists():
-                file.parent.mkdir(parents=True, exist_ok=True)
-                file.write_text(json.dumps(entries))
-            yield [_from_entry(photo, *entry) for entry in entries]
-
-    def report_instances(self, contenders: Sequence[Contenders]) -> None:
-        """Print the figures of `--instances`. A right label is the first to hit an object."""
+    def report_instances(self, found: Iterable[list[Proposal]]) -> None:
+        """Print the figures of `--instances`, given the proposals of each photo."""
         print(f"{self.folder.name}, with --instances:")
+        contenders = [Contenders.of(proposals) for proposals in found]
         for least in INSTANCE_SCORES:
-            hits = [
-                photo.overlaps([label.box for label in own.choose(least).values()]) >= 0.5
-                for photo, own in zip(self.photos, contenders, strict=True)
-            ]
-            right = sum((hit & (hit.cumsum(axis=0) == 1)).any(axis=1).sum() for hit in hits)
-            labels, objects = np.sum([hit.shape for hit in hits], axis=0)
+            boxes = [[label.box for label in own.choose(least).values()] for own in contenders]
+            scores, counts = score_labels(self.photos, boxes), np.array(list(map(len, boxes)))
             print(
-                f"  --min-score {least}: {labels / len(hits):.1f} a photo,",
-                f"photos with any {np.mean([len(hit) > 0 for hit in hits]):.2f},",
-                f"precision {right / max(1, labels):.2f}, recall {right / objects:.2f},",
-                f"F1 {2 * right / (labels + objects):.3f}",
+                f"  --min-score {least}: {counts.mean():.1f} a photo,",
+                f"photos with any {np.mean(counts > 0):.2f},",
+                f"precision {scores.precision:.2f}, recall {scores.recall:.2f}, F1 {scores.f1:.3f}",
             )
 
     def report(self, found: Iterable[list[Proposal]]) -> None:
@@ -139,15 +137,24 @@ class DataSet:
         return precision[0, ..., -1].mean(), found_share[..., -1].mean()
 
 
-def _search(photo: Photo) -> list[Any]:
-    """The box, score, run lengths and mask shape of each proposal, as `propose` stores them."""
-    pixels = decode_photo(photo.path.read_bytes(), min_pixels=PIXELS, max_pixels=10**9).pixels
-    found = find_objects(pixels, TOP, shape=photo.shape)
-    return [(p.box, p.score, encode(mask := p.coarse_mask()), mask.shape) for p in found]
+class LabelScores(NamedTuple):
+    precision: float
+    recall: float
+    f1: float
 
 
-def _from_entry(photo: Photo, box: list[int], score: float, *mask: Any) -> Proposal:
-    return Proposal(tuple(box), score, photo_shape=photo.shape, coarse_mask=partial(decode, *mask))
+def score_labels(photos: Sequence[Photo], boxes: Sequence[Sequence[Box]]) -> LabelScores:
+    """Score each photo's boxes, given best first. A right one is the first to hit an object."""
+    hits = [photo.overlaps(own) >= 0.5 for photo, own in zip(photos, boxes, strict=True)]
+    right = sum((hit & (hit.cumsum(axis=0) == 1)).any(axis=1).sum() for hit in hits)
+    labels, objects = np.sum([hit.shape for hit in hits], axis=0)
+    return LabelScores(right / max(1, labels), right / objects, 2 * right / (labels + objects))
+
+
+def compact(proposal: Proposal) -> Proposal:
+    """Keep its mask as run lengths, so that a data set's proposals fit in memory."""
+    mask = proposal.coarse_mask()
+    return replace(proposal, coarse_mask=partial(decode, encode(mask), mask.shape))
 
 
 def recall(hits: Iterable[np.ndarray]) -> float:
@@ -159,12 +166,11 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m workflows.objects.score", description=__doc__)
     parser.add_argument("data", type=Path, nargs="+")
     parser.add_argument("--photos", type=int, help="use at most so many of each set")
-    parser.add_argument("--cache", type=Path, help="a folder to keep the photos' proposals in")
     arguments = parser.parse_args()
     for data in (DataSet(folder, arguments.photos) for folder in arguments.data):
-        found = list(data.proposals(arguments.cache))
+        found = [photo.propose() for photo in data.photos]
         data.report(found)
-        data.report_instances(list(map(Contenders.of, found)))
+        data.report_instances(found)
 
 
 if __name__ == "__main__":

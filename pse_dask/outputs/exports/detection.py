@@ -91,7 +91,10 @@ class DetectionExport(Export):
         rows, photos = self.chosen_rows(shard, by_score=False), []
         results = shard.results(rows, maps=not self.group.layout.all_objects)
         for row, result in zip(rows, results, strict=True):
-            labels = self._choose_labels(read_proposals(shard, row, result.stored_map))
+            proposals = read_proposals(shard, row, result.stored_map)
+            if self.chooses_instances and self._lack_instance_scores(proposals):
+                tally.counts["without_instance_scores"] += 1
+            labels = self._choose_labels(proposals)
             if labels or (self.keeps_unlabelled and proposal_status(shard)[row] == Status.DONE):
                 split = split_of(result.key, self.options.val)
                 photos.append(LabelledPhoto(row, result, labels, split))
@@ -108,6 +111,9 @@ class DetectionExport(Export):
     @property
     def _counted_splits(self) -> Sequence[str]:
         return () if self.options.val is None else SPLITS
+
+    def _lack_instance_scores(self, proposals: list[Proposal]) -> bool:
+        return self.group.layout.all_objects and any(p.instance_score is None for p in proposals)
 
     def _choose_labels(self, proposals: list[Proposal]) -> dict[int, Proposal]:
         min_score = self.filters.min_score

@@ -116,6 +116,12 @@ def _log_outcome(export: Export, totals: Totals) -> None:
         log.warning("no image passed the filters")
     if counts["unlabelled"]:
         log.info("left out %s photos that have no label", f"{counts['unlabelled']:,}")
+    if lacking := counts["without_instance_scores"]:
+        log.warning(
+            "%s photo(s) were searched by pse-dask 0.2 or with a larger model, so their labels are "
+            "less accurate; to search again, run `propose` and then `propose --all-objects`",
+            f"{lacking:,}",
+        )
     if counts["without_map"]:
         outcome = "their cells are empty" if export.options.maps else "they are left out"
         log.warning("%s sample(s) have no map, so %s", f"{counts['without_map']:,}", outcome)

@@ -25,6 +25,7 @@ _MIN_SCORES = (0.05, 0.1, MIN_SCORE, 0.3, 0.5, 0.7)
 _SAMPLED_PHOTOS = 200
 _PHOTOS_OF_A_SHARD = 50  # in a store that has enough shards
 _SIDE = 720
+_TAG_WIDTH, _TAG_HEIGHT = 42, 22
 _COLOURS = (
     *("#ffd400", "#00e0ff", "#ff4fa3", "#6dff5c", "#ff8a1f", "#b18cff"),
     *("#ffffff", "#ff4538", "#4f9dff", "#00c896", "#ffb3c7", "#c9b27c"),
@@ -80,7 +81,7 @@ def objects_section(store: ReportedStore, count: int, seed: int) -> ObjectsSecti
 def draw_instances(photo: Pixels, instances: Sequence[Proposal]) -> Pixels:
     """Outline each instance in a colour of its own, and write its score at its top."""
     canvas, size = photo.astype(np.float32), (photo.shape[0], photo.shape[1])
-    labels = []
+    tops, tags = [], []
     for instance, colour in zip(instances, cycle(_COLOURS)):
         mask = resized(instance.coarse_mask() * np.uint8(255), size) > 127
         if not mask.any():  # it is smaller than a pixel here
@@ -90,15 +91,31 @@ def draw_instances(photo: Pixels, instances: Sequence[Proposal]) -> Pixels:
         opacity = np.maximum(0.15 * mask, outline)[..., None]
         canvas += opacity * (ImageColor.getrgb(colour) - canvas)
         top = int(mask.any(axis=1).argmax())
-        labels.append((int(np.median(np.flatnonzero(mask[top]))), top, instance.score, colour))
+        tops.append((int(np.median(np.flatnonzero(mask[top]))), top))
+        tags.append((instance.score, colour))
 
     picture = Image.fromarray(canvas.round().astype(np.uint8))
     pen, font = ImageDraw.Draw(picture), ImageFont.load_default(17)
-    for x, y, score, colour in reversed(labels):  # the best is drawn last, on top
-        x, y = min(max(x, 21), size[1] - 22), max(y - 10, 11)
-        pen.rounded_rectangle((x - 21, y - 11, x + 21, y + 10), 4, colour, "black")
+    for (x, y), (score, colour) in zip(place_tags(tops, size), tags, strict=True):
+        corners = x - _TAG_WIDTH / 2, y - _TAG_HEIGHT / 2, x + _TAG_WIDTH / 2, y + _TAG_HEIGHT / 2
+        pen.rounded_rectangle(corners, 4, colour, "black")
         pen.text((x, y), f"{score:.2f}", "black", font, "mm")
     return np.asarray(picture)
+
+
+def place_tags(tops: Sequence[tuple[int, int]], size: tuple[int, int]) -> list[tuple[int, int]]:
+    """Centre a tag above each (x, y). One that would cover an earlier tag moves down past it."""
+    placed: list[tuple[int, int]] = []
+    for x, top in tops:
+        x = min(max(x, _TAG_WIDTH // 2), size[1] - 1 - _TAG_WIDTH // 2)
+        y = max(top - _TAG_HEIGHT // 2, _TAG_HEIGHT // 2)
+        for taken in sorted(
+            other_y for other_x, other_y in placed if abs(other_x - x) < _TAG_WIDTH
+        ):
+            if abs(taken - y) < _TAG_HEIGHT:
+                y = taken + _TAG_HEIGHT
+        placed.append((x, min(y, size[0] - 1 - _TAG_HEIGHT // 2)))
+    return placed
 
 
 def _sample(group: Group, random: np.random.Generator) -> Iterator[tuple[Result, Contenders]]:
@@ -113,7 +130,8 @@ def _sample(group: Group, random: np.random.Generator) -> Iterator[tuple[Result,
         rows = done[start : start + length]
         results = shard.results(rows, maps=not group.layout.all_objects)
         for row, result in zip(rows, results, strict=True):
-            yield result, Contenders.of(read_proposals(shard, row, result.stored_map))
+            proposals = read_proposals(shard, row, result.stored_map)
+            yield result, Contenders.of(proposals, _MIN_SCORES[0])
 
 
 def _example(result: Result, instances: Sequence[Proposal], thumbnails: Thumbnails) -> Example:

@@ -1,12 +1,12 @@
 """From a photo to ranked proposals for all its objects.
 
 `survey_regions` cuts the photo into superpixels, merges those into candidate regions, and computes
-cues for each. A `Ranking` then turns the cues into scores.
+cues for each. A `Ranking` then turns the cues into scores, and `votes` adds the instance scores.
 """
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice
@@ -19,7 +19,7 @@ from scipy.special import expit
 from pse_dask.estimate.arrays import as_rgb
 from pse_dask.estimate.features import Features
 from pse_dask.estimate.frame import Box, find_photo
-from pse_dask.estimate.graph import Indices
+from pse_dask.estimate.graph import Floats, Indices
 from pse_dask.estimate.maps import saliency_map
 from pse_dask.estimate.model.loading import load_model
 from pse_dask.estimate.presets import DEFAULT_MODEL, PRESETS
@@ -78,7 +78,20 @@ def find_objects(
     if shape[0] < rgb.shape[0] or shape[1] < rgb.shape[1]:
         raise ValueError(f"shape must be at least the image's, {rgb.shape[:2]}; got {shape}")
     survey = survey_regions(rgb, model=os.fspath(model or DEFAULT_MODEL), device=device)
-    return survey.best(top, fitted_ranking(), shape) if survey else []
+    if survey is None:
+        return []
+    return _with_instance_scores(survey.best(top, fitted_ranking(), shape), survey)
+
+
+def _with_instance_scores(proposals: list[Proposal], survey: "Survey") -> list[Proposal]:
+    from pse_dask.proposals.objects import votes  # imports PyTorch, which is an extra
+
+    if survey.tokens.shape[-1] != votes.TOKEN_CHANNELS:  # a larger DINOv2 has no trained head
+        return proposals
+    head = votes.trained_head()
+    support = head.support(survey.tokens, survey.masks_in_frame(proposals))
+    scores = head.instance_scores(support, [proposal.score for proposal in proposals]).tolist()
+    return [replace(p, instance_score=s) for p, s in zip(proposals, scores, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -118,6 +131,13 @@ class Survey:
     """(h, w): each pixel's superpixel, or −1 in a border around the photo."""
     candidates: Candidates
     cues: Cues
+    frame: Box
+    """The part of `labels` that lies within the border."""
+    tokens: Floats
+    """(rows, columns, C): the model's description of that part."""
+
+    def masks_in_frame(self, proposals: Sequence[Proposal]) -> list[NDArray[np.bool_]]:
+        return [proposal.coarse_mask()[self.frame.slices] for proposal in proposals]
 
     def best(self, top: int, ranking: Ranking, photo_shape: Shape) -> list[Proposal]:
         """Propose up to `top` regions. A larger `top` only adds to the end."""
@@ -136,16 +156,17 @@ def survey_regions(rgb: NDArray[np.uint8], *, model: str, device: str) -> Survey
     box = find_photo(rgb)
     small = shrink(rgb, Box(0, height, 0, width), PIXELS)
     grid = small.shape[0], small.shape[1]
-    inside = box.scaled((height, width), grid).slices
-    graph = adjacency_graph(small[inside])
+    frame = box.scaled((height, width), grid)
+    graph = adjacency_graph(small[frame.slices])
     if not graph.borders.sharpness.any():
         return None
 
     description = network.describe(rgb[box.slices], _FINE.patches)
     features = Features(box, description.features, description.attention)
-    saliency = saliency_map(rgb, box, _FINE, features=features, shape=grid)[inside]
+    saliency = saliency_map(rgb, box, _FINE, features=features, shape=grid)[frame.slices]
     descriptors = describe(graph, description, saliency)
     candidates = find_candidates(graph, descriptors)
     labels = np.full(grid, -1)
-    labels[inside] = graph.labels
-    return Survey(labels, candidates, find_cues(candidates, graph, descriptors, saliency))
+    labels[frame.slices] = graph.labels
+    cues = find_cues(candidates, graph, descriptors, saliency)
+    return Survey(labels, candidates, cues, frame, description.tokens)
