@@ -6,6 +6,7 @@ Their only teacher is PSE's belief about this one photo. docs/semantic.md gives 
 import numpy as np
 from numpy.typing import NDArray
 
+from pse_dask.estimate.colour import COLOUR_BINS, colour_bin
 from pse_dask.estimate.graph import Floats
 from pse_dask.estimate.jit import frozen, kernel
 
@@ -51,7 +52,7 @@ def colour_odds(odds: Floats, nearness: Floats, rgb: NDArray[np.uint8]) -> Float
 
     They are counted over the object and its surroundings, weighted by (h, w) `nearness`.
     """
-    colours, sums = np.empty(odds.size, np.uint16), np.zeros((16**3, 2))
+    colours, sums = np.empty(odds.size, np.uint16), np.zeros((COLOUR_BINS, 2))
     _count_colours(
         frozen(odds).ravel(), frozen(nearness).ravel(), frozen(rgb).reshape(-1, 3), colours, sums
     )
@@ -71,6 +72,6 @@ def _count_colours(
 ) -> None:
     """Give each pixel its colour's bin, and add up each bin's object pixels and all its pixels."""
     for i in range(len(rgb)):
-        colours[i] = (rgb[i, 0] >> 4) << 8 | (rgb[i, 1] >> 4) << 4 | rgb[i, 2] >> 4
+        colours[i] = colour_bin(rgb[i, 0], rgb[i, 1], rgb[i, 2])
         sums[colours[i], 0] += nearness[i] * odds[i] / (np.float32(1) + odds[i])
         sums[colours[i], 1] += nearness[i]

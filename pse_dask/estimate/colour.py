@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 from pse_dask.estimate.jit import frozen, kernel
 from pse_dask.estimate.simd import LANES
 
+COLOUR_BINS = 16**3
+
 # Linear sRGB to XYZ, each row divided by D65's white.
 _TO_XYZ = np.array(
     [
@@ -97,3 +99,9 @@ def _lab_curve(t: np.float32) -> np.float32:
     cube = guess * guess * guess
     root = guess * (cube + t + t) / (cube + cube + t)
     return root if t > np.float32(0.008856) else np.float32(7.787) * t + np.float32(16 / 116)
+
+
+@kernel
+def colour_bin(red: int, green: int, blue: int) -> int:
+    """The bin of an 8-bit colour in a histogram with 16 levels for each channel."""
+    return (red >> 4) << 8 | (green >> 4) << 4 | blue >> 4

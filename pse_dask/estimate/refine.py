@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from pse_dask.estimate.colour import COLOUR_BINS, colour_bin
 from pse_dask.estimate.jit import frozen, kernel
 
-_COLOUR_BINS = 16**3
 _SNAP_FLOOR = 8.0**2  # the squared CIELAB distance that halves a neighbour's weight
 
 
@@ -68,9 +68,9 @@ def _snap(
 @kernel
 def _share_by_colour(saliency: NDArray[np.float32], rgb: NDArray[np.uint8]) -> None:
     bins = np.empty(len(rgb), np.uint32)
-    sums = np.zeros((_COLOUR_BINS, 2), np.float32)
+    sums = np.zeros((COLOUR_BINS, 2), np.float32)
     for i in range(len(rgb)):
-        bins[i] = (rgb[i, 0] >> 4) << 8 | (rgb[i, 1] >> 4) << 4 | rgb[i, 2] >> 4
+        bins[i] = colour_bin(rgb[i, 0], rgb[i, 1], rgb[i, 2])
         sums[bins[i], 0] += saliency[i]
         sums[bins[i], 1] += np.float32(1)
     for i in range(len(rgb)):
