@@ -79,10 +79,9 @@ def fetch_in_shard(
         elsewhere=shard.sources_elsewhere,
         failed_before=failed_before,
     )
-    storage = shard.group.storage
     return fetch(
         sources,
-        storage.respecting_robots() if shard.group.layout.respect_robots else storage,
+        shard.group.photo_storage,
         max_bytes=execution.max_bytes,
         probes=probes,
         on_idle=heartbeat.release_thread,

@@ -57,6 +57,11 @@ class Group:
             raise PseDaskError(f"there is no pse-dask store at {absolute(location)}")
         return group
 
+    @property
+    def photo_storage(self) -> Storage:
+        """What the rows' photos are read with. It skips those that opt out, if the store does."""
+        return self.storage.respecting_robots() if self.layout.respect_robots else self.storage
+
     def save(self, *, root_only: bool = False, **changes: Any) -> Self:
         """Store changes to the layout. They take effect with the root, which is written last.
 

@@ -107,7 +107,7 @@ class PhotoLookup:
     """
 
     def __init__(self, cache: ShardCache) -> None:
-        self._cache, self._storage = cache, cache.group.storage
+        self._cache, self._storage = cache, cache.group.photo_storage
         self._real_path = lru_cache(4096)(real_path)
         self._members = lru_cache(_CACHED_ARCHIVES)(self._list_members)
         self._by_place = HashIndex(cache, "uri", self._place)

@@ -61,7 +61,7 @@ class Pairs:
         pixels = result.height * result.width
         image = decode_same_photo(
             result,
-            fetch_photo(result, shard.group.storage),
+            fetch_photo(result, shard.group.photo_storage),
             min_pixels=pixels // reduction**2,
             max_pixels=max(pixels, _USUAL_MAX_PIXELS),
         ).pixels

@@ -148,6 +148,23 @@ def test_the_store_remembers_to_skip_photos_that_opt_out(run, client, photos, tm
         assert run(links, out, retry_failed=True, respect_robots=False).failed == 0
 
 
+def test_a_photo_that_opts_out_later_is_not_read_again(run, photos, tmp_path):
+    photo, out, tag = (photos.images / "000.jpg").read_bytes(), tmp_path / "out.zarr", "all"
+
+    def pictures_in_report():
+        pse_dask.report(out, tmp_path / "page.html")
+        return (tmp_path / "page.html").read_text().count("<img")
+
+    with serving(lambda request: request.reply(200, photo, X_Robots_Tag=tag)) as server:
+        run(manifest(tmp_path, {"a": f"{server.url}/a.jpg"}), out, respect_robots=True)
+        pairs, before = pse_dask.open_store(out).with_photos(), pictures_in_report()
+        assert pairs[0]["key"] == "a"
+        tag = "noai"
+        with pytest.raises(pse_dask.PseDaskError, match="opted out"):
+            pairs[0]
+        assert pictures_in_report() < before
+
+
 def test_signed_links_get_rows_only_on_request(run, web, finished, tmp_path, caplog):
     urls = {"plain": web.url("000.jpg"), "signed": web.url("001.jpg?token=a%2Fsecret")}
     links, out = manifest(tmp_path, urls), tmp_path / "out.zarr"

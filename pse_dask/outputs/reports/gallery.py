@@ -109,7 +109,7 @@ def gallery_of(stores: Sequence[ReportedStore], count: int, seed: int) -> Galler
     ids = first.ids[np.isfinite(first.figures[figure])]
     shared = reduce(np.intersect1d, (store.ids for store in stores), ids)
     ids = shared if len(shared) else ids
-    thumbnails = Thumbnails(first.group.storage)
+    thumbnails = Thumbnails(first.group.photo_storage)
     selections = {
         title: [_example(stores, image, figure, thumbnails) for image in chosen]
         for title, chosen in _choose(stores, ids, figure, count, seed).items()

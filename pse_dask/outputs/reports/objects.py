@@ -69,7 +69,7 @@ def objects_section(store: ReportedStore, count: int, seed: int) -> ObjectsSecti
         "Most instances": order[:count],
         "At random": random.permutation(order[count:])[:count],
     }
-    thumbnails = Thumbnails(store.group.storage)
+    thumbnails = Thumbnails(store.group.photo_storage)
     selections = {
         title: [_example(sample[i][0], chosen[MIN_SCORE][i], thumbnails) for i in places]
         for title, places in shown.items()
