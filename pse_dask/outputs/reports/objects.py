@@ -109,11 +109,9 @@ def place_tags(tops: Sequence[tuple[int, int]], size: tuple[int, int]) -> list[t
     for x, top in tops:
         x = min(max(x, _TAG_WIDTH // 2), size[1] - 1 - _TAG_WIDTH // 2)
         y = max(top - _TAG_HEIGHT // 2, _TAG_HEIGHT // 2)
-        for taken in sorted(
-            other_y for other_x, other_y in placed if abs(other_x - x) < _TAG_WIDTH
-        ):
-            if abs(taken - y) < _TAG_HEIGHT:
-                y = taken + _TAG_HEIGHT
+        for other_x, other_y in sorted(placed, key=lambda other: other[1]):
+            if abs(other_x - x) < _TAG_WIDTH and abs(other_y - y) < _TAG_HEIGHT:
+                y = other_y + _TAG_HEIGHT
         placed.append((x, min(y, size[0] - 1 - _TAG_HEIGHT // 2)))
     return placed
 
