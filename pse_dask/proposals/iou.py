@@ -1,4 +1,4 @@
-"""Intersection over union (IoU) of boxes, and the loss of score that it causes."""
+"""Intersection over union (IoU) of boxes."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,17 +23,6 @@ def box_iou(a: ArrayLike, b: ArrayLike, *, crowd: bool = False) -> Doubles:
     ious = np.empty((len(a), len(b)))
     _fill_ious(a, b, crowd, ious)
     return ious
-
-
-def suppression(score: float | Doubles, iou: Doubles, nested: Doubles) -> Doubles:
-    """The log-odds that a region loses to a better one of this `score`: soft suppression.
-
-    `iou` is that of their boxes, and `nested` the mean share of each region that lies in the other.
-    A near copy of the box loses in any case. Similar boxes, parts of the better region and groups
-    that hold it lose in proportion to its score.
-    """
-    similar = iou**2
-    return 4 * similar**2 + score * (6 * similar + nested)
 
 
 @kernel

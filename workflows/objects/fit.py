@@ -12,6 +12,7 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 from scipy.sparse import block_diag, csr_array
 from scipy.special import expit, logit
@@ -114,13 +115,20 @@ def _calibrate(examples: Sequence[Example], ranking: Ranking) -> np.ndarray:
             rows.append((logit(score), (hits & missing).any(), example.weight))
             missing &= ~hits
     odds, new, shares = np.transpose(rows)
-    inputs = np.c_[odds.clip(-30, 30), np.ones(len(odds))]
+    return logistic_regression(np.c_[odds.clip(-30, 30), np.ones(len(odds))], new, shares, (1, 0))
+
+
+def logistic_regression(
+    inputs: np.ndarray, targets: np.ndarray, weights: np.ndarray, start: ArrayLike
+) -> np.ndarray:
+    """The coefficients of (n, k) inputs with the least weighted cross-entropy."""
 
     def loss(line: np.ndarray) -> tuple[float, np.ndarray]:
-        z = inputs @ line
-        return shares @ (np.logaddexp(0, z) - new * z), (shares * (expit(z) - new)) @ inputs
+        odds = inputs @ line
+        errors = weights * (expit(odds) - targets)
+        return weights @ (np.logaddexp(0, odds) - targets * odds), errors @ inputs
 
-    return minimize(loss, (1, 0), jac=True).x
+    return minimize(loss, start, jac=True).x
 
 
 def cross_validate(studied: dict[DataSet, list[Example]], folds: int) -> None:

@@ -7,20 +7,19 @@ voc07-trainval and coco-train, with `--salient duts-tr-small`.
 import argparse
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
 from safetensors.torch import save
-from scipy.optimize import minimize
 from scipy.special import expit
 from torch import Tensor
 from torch.nn import functional
 
 from pse_dask.proposals.objects.search import fitted_ranking
-from pse_dask.proposals.objects.votes import WEIGHTS, BoxHead, evidence
+from pse_dask.proposals.objects.votes import WEIGHTS, BoxHead, evidence, with_instance_scores
 from pse_dask.proposals.types import Proposal
+from workflows.objects.fit import logistic_regression
 from workflows.objects.score import TOP, DataSet, Photo, compact
 from workflows.objects.views import View, annotated_views, salient_views
 
@@ -85,13 +84,7 @@ def _ious(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
 def calibrate(inputs: np.ndarray, overlaps: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Logistic regression to "fits an object". The target is graded, to learn from near misses."""
     targets = expit((overlaps - _FITTING_IOU) / 0.05)
-
-    def loss(line: np.ndarray) -> tuple[float, np.ndarray]:
-        odds = inputs @ line
-        errors = weights * (expit(odds) - targets)
-        return weights @ (np.logaddexp(0, odds) - targets * odds), errors @ inputs
-
-    return minimize(loss, np.zeros(inputs.shape[1]), jac=True).x
+    return logistic_regression(inputs, targets, weights, np.zeros(inputs.shape[1]))
 
 
 def cross_validate(
@@ -109,29 +102,27 @@ def cross_validate(
     }
     rows = [
         (
-            inputs,
+            evidence(proposals, support),
             photo.overlaps([p.box for p in proposals]).max(axis=1, initial=0),
             np.full(len(proposals), len(data.photos) ** -0.5),  # a small set counts more
         )
         for data in found
-        for photo, (proposals, inputs) in zip(data.photos, found[data], strict=True)
+        for photo, (proposals, support) in zip(data.photos, found[data], strict=True)
     ]
     line = calibrate(*map(np.concatenate, zip(*rows, strict=True)))
     for data, own in found.items():
-        data.report_instances([_scored(proposals, expit(x @ line)) for proposals, x in own])
+        data.report_instances(
+            with_instance_scores(proposals, support, line) for proposals, support in own
+        )
     return torch.from_numpy(line)
 
 
 def _propose(photo: Photo, head: BoxHead) -> tuple[list[Proposal], np.ndarray]:
-    """A photo's proposals, and the evidence for their instance scores."""
+    """A photo's proposals, and the support of the votes for each."""
     survey = photo.survey()
     proposals = survey.best(TOP, fitted_ranking(), photo.shape)
     support = head.support(survey.tokens, survey.masks_in_frame(proposals))
-    return list(map(compact, proposals)), evidence(support, [p.score for p in proposals])
-
-
-def _scored(proposals: list[Proposal], scores: np.ndarray) -> list[Proposal]:
-    return [replace(p, instance_score=s) for p, s in zip(proposals, scores, strict=True)]
+    return list(map(compact, proposals)), support
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

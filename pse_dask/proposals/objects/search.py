@@ -24,7 +24,8 @@ from pse_dask.estimate.maps import saliency_map
 from pse_dask.estimate.model.loading import load_model
 from pse_dask.estimate.presets import DEFAULT_MODEL, PRESETS
 from pse_dask.estimate.resample import shrink
-from pse_dask.proposals.iou import box_iou, suppression
+from pse_dask.measure.counts import Doubles
+from pse_dask.proposals.iou import box_iou
 from pse_dask.proposals.objects.adjacency import adjacency_graph
 from pse_dask.proposals.objects.candidates import Candidates, find_candidates
 from pse_dask.proposals.objects.cues import Cues, find_cues
@@ -80,18 +81,17 @@ def find_objects(
     survey = survey_regions(rgb, model=os.fspath(model or DEFAULT_MODEL), device=device)
     if survey is None:
         return []
-    return _with_instance_scores(survey.best(top, fitted_ranking(), shape), survey)
+    return _add_instance_scores(survey.best(top, fitted_ranking(), shape), survey)
 
 
-def _with_instance_scores(proposals: list[Proposal], survey: "Survey") -> list[Proposal]:
+def _add_instance_scores(proposals: list[Proposal], survey: "Survey") -> list[Proposal]:
     from pse_dask.proposals.objects import votes  # imports PyTorch, which is an extra
 
     if survey.tokens.shape[-1] != votes.TOKEN_CHANNELS:  # a larger DINOv2 has no trained head
         return proposals
     head = votes.trained_head()
     support = head.support(survey.tokens, survey.masks_in_frame(proposals))
-    scores = head.instance_scores(support, [proposal.score for proposal in proposals]).tolist()
-    return [replace(p, instance_score=s) for p, s in zip(proposals, scores, strict=True)]
+    return votes.with_instance_scores(proposals, support, head.calibration.numpy())
 
 
 @dataclass(frozen=True)
@@ -113,8 +113,19 @@ class Ranking:
             ious = box_iou(candidates.corners[best, None], candidates.corners)[0]
             shared = np.bitwise_count(sets & sets[:, best, None]).sum(axis=0, dtype=np.uint16)
             nested = (shared / sizes + shared / sizes[best]) / 2
-            odds -= suppression(score, ious, nested)
+            odds -= _suppression(score, ious, nested)
             odds[nested == 1] = -np.inf
+
+
+def _suppression(score: float, iou: Doubles, nested: Doubles) -> Doubles:
+    """The log-odds that a region loses to a better one of this `score`: soft suppression.
+
+    `iou` is that of their boxes, and `nested` the mean share of each region that lies in the other.
+    A near copy of the box loses in any case. Similar boxes, parts of the better region and groups
+    that hold it lose in proportion to its score.
+    """
+    similar = iou**2
+    return 4 * similar**2 + score * (6 * similar + nested)
 
 
 @cache

@@ -6,6 +6,7 @@ its parts and from its group, which the ranking's cues often cannot.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -48,7 +49,7 @@ class BoxHead(nn.Module):
 
         Returns each patch's confidence as a logit, and the corners of its box in units of patches.
         """
-        outputs = self.output(self.blocks(self.narrow(tokens))).flatten(1, 2).float()
+        outputs = self.output(self.blocks(self.narrow(tokens))).flatten(1, 2)
         centres = patch_centres(*tokens.shape[1:3])
         # The distances from the centre to the four sides. A tiny object may lie beside the centre.
         reach = outputs[..., 1:].clamp(max=4).exp() - 0.5
@@ -69,9 +70,6 @@ class BoxHead(nn.Module):
             np.arange(height) * rows // height * columns, np.arange(width) * columns // width
         )
         return np.array([own[patches[mask]].mean() for own, mask in zip(votes, masks, strict=True)])
-
-    def instance_scores(self, support: Doubles, scores: Sequence[float]) -> Doubles:
-        return expit(evidence(support, scores) @ self.calibration.numpy())
 
 
 class _Block(nn.Module):
@@ -100,8 +98,16 @@ def trained_head() -> BoxHead:
     return head.float().eval()
 
 
-def evidence(support: Doubles, scores: Sequence[float]) -> Doubles:
+def with_instance_scores(
+    proposals: Sequence[Proposal], support: Doubles, calibration: NDArray[np.floating]
+) -> list[Proposal]:
+    scores = expit(evidence(proposals, support) @ calibration).tolist()
+    return [replace(p, instance_score=s) for p, s in zip(proposals, scores, strict=True)]
+
+
+def evidence(proposals: Sequence[Proposal], support: Doubles) -> Doubles:
     """(n, 3): the logarithm of each proposal's support, its score in the ranking, and 1."""
+    scores = [proposal.score for proposal in proposals]
     return np.c_[np.log(support + _LEAST_SUPPORT), scores, np.ones(len(scores))]
 
 
