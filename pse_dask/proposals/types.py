@@ -32,8 +32,8 @@ class Proposal:
     seed : (int, int) or None
         If it was cut from a map, the x and y of one of its pixels in that map.
     instance_score : float or None
-        If it was found in a photo, the chance that its box fits one whole object. Unlike
-        `score`, it does not fall because a similar proposal ranks higher.
+        If it was found in a photo, the chance that its box fits one whole object. Instances
+        are chosen by it.
     """
 
     box: Box
